@@ -2,6 +2,8 @@
 
 pub mod btree;
 
+mod device;
+
 pub mod ext4;
 
 mod hashtree;
@@ -9,3 +11,8 @@ mod hashtree;
 pub mod iam;
 
 pub mod node;
+
+mod runtime;
+
+pub use device::{Location, OpenError};
+pub use runtime::{Buffer, block_on};

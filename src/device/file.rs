@@ -1,0 +1,193 @@
+//! A local file or block device, with direct I/O.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+
+use super::{Access, Action, Device, Medium, OpenError, Outcome, Request, Traits};
+use crate::runtime::{Buffer, FileAction, FileOp};
+
+const KEEP: FallocateFlags = FallocateFlags::FALLOC_FL_KEEP_SIZE;
+const PUNCH: FallocateFlags = FallocateFlags::FALLOC_FL_PUNCH_HOLE.union(KEEP);
+const ZERO: FallocateFlags = FallocateFlags::FALLOC_FL_ZERO_RANGE.union(KEEP);
+
+pub(super) struct LocalFile {
+    file: Arc<File>,
+    is_drive: bool,
+}
+
+pub(super) fn open(path: &Path, access: Access) -> Result<Device, OpenError> {
+    // Opening a pipe would block, so the type is looked at first.
+    let (exists, is_drive) = match fs::metadata(path) {
+        Ok(found) if found.is_file() || found.file_type().is_block_device() => (true, !found.is_file()),
+        Ok(_) => return Err(OpenError::Unsuitable("it is neither a file nor a block device".into())),
+        Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
+        Err(_) if access == Access::Create => (false, false),
+        Err(_) => return Err(OpenError::Missing),
+    };
+    let file = OpenOptions::new()
+        .read(true)
+        .write(access != Access::ReadOnly)
+        .create(!exists)
+        .mode(0o600)
+        .custom_flags(if is_drive { libc::O_EXCL } else { 0 })
+        .open(path)
+        .map_err(|error| match error.kind() {
+            ErrorKind::ResourceBusy => OpenError::InUse("another process or a mounted file system".into()),
+            _ => error.into(),
+        })?;
+    lock(&file)?;
+    if !exists {
+        // A new pool must not vanish with its name.
+        File::open(path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new(".")))?.sync_all()?;
+    }
+    let traits = if is_drive { drive_traits(&file)? } else { file_traits(&file, access)? };
+    Ok(Device::on(traits, Medium::Local(LocalFile { file: Arc::new(file), is_drive })))
+}
+
+fn lock(file: &File) -> Result<(), OpenError> {
+    file.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => OpenError::InUse("another process".into()),
+        TryLockError::Error(error) => error.into(),
+    })
+}
+
+/// Turns direct I/O on, and returns the smallest size that works with it.
+fn enable_direct_io(file: &File) -> Option<u64> {
+    fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).ok()?;
+    let sector = required_alignment(file).or_else(|| {
+        // A hole reads at any size, so only a refusal proves anything.
+        [512, 4096]
+            .into_iter()
+            .find(|&size| file.read_at(&mut Buffer::zeroed(size as usize), 0).is_ok_and(|read| read > 0))
+    });
+    let sector = sector.unwrap_or(4096);
+    if !(1..=4096).contains(&sector) {
+        let _ = fcntl(file, FcntlArg::F_SETFL(OFlag::empty()));
+        return None;
+    }
+    Some(if sector <= 512 { 512 } else { 4096 })
+}
+
+/// What the kernel says that direct I/O needs, if it says: zero means that it does not work.
+#[allow(unsafe_code)]
+fn required_alignment(file: &File) -> Option<u64> {
+    use std::os::fd::AsRawFd;
+    // SAFETY: all zeroes is a valid `statx`, and the call writes only into that structure.
+    let (result, status) = unsafe {
+        let mut status: libc::statx = std::mem::zeroed();
+        (
+            libc::statx(file.as_raw_fd(), c"".as_ptr(), libc::AT_EMPTY_PATH, libc::STATX_DIOALIGN, &raw mut status),
+            status,
+        )
+    };
+    (result == 0 && status.stx_mask & libc::STATX_DIOALIGN != 0)
+        .then(|| u64::from(status.stx_dio_offset_align.max(status.stx_dio_mem_align)))
+}
+
+fn file_traits(file: &File, access: Access) -> io::Result<Traits> {
+    let direct = enable_direct_io(file);
+    // Punching past the end changes nothing but the file's times, and tells whether holes work.
+    let past_end = file.metadata()?.len().next_multiple_of(1 << 20) as i64;
+    Ok(Traits {
+        sector: direct.unwrap_or(512),
+        zeroes_cheaply: access != Access::ReadOnly && fallocate(file, PUNCH, past_end, 4096).is_ok(),
+        sparse: true,
+        page_cache_reason: direct.is_none().then_some("its file system does not support O_DIRECT"),
+    })
+}
+
+fn drive_traits(file: &File) -> Result<Traits, OpenError> {
+    let number = file.metadata()?.rdev();
+    let home = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
+    // A partition keeps its limits in its parent.
+    let limit = |name: &str| {
+        let text = fs::read_to_string(format!("{home}/queue/{name}"))
+            .or_else(|_| fs::read_to_string(format!("{home}/../queue/{name}")));
+        text.ok()?.trim().parse::<u64>().ok()
+    };
+    let sector = enable_direct_io(file)
+        .ok_or_else(|| OpenError::Unsuitable("its sectors are neither 512 bytes nor 4 KiB".into()))?;
+    let zeroes_cheaply = limit("write_zeroes_max_bytes").is_some_and(|bytes| bytes > 0);
+    Ok(Traits { sector, zeroes_cheaply, sparse: false, page_cache_reason: None })
+}
+
+fn is_unsupported(result: &io::Result<()>) -> bool {
+    result.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EOPNOTSUPP))
+}
+
+impl LocalFile {
+    pub(super) fn size(&self) -> io::Result<u64> {
+        (&*self.file).seek(SeekFrom::End(0))
+    }
+
+    pub(super) fn enlarge(&self, size: u64) -> io::Result<()> {
+        if self.is_drive {
+            return Err(io::Error::other(format!("the device holds only {} bytes", self.size()?)));
+        }
+        self.file.set_len(size)?;
+        self.file.sync_all()
+    }
+
+    pub(super) async fn run(&self, request: Request) -> Outcome {
+        let Request { action, offset, length, buffer } = request;
+        match action {
+            Action::Read => self.transfer(FileAction::Read, offset, buffer).await,
+            Action::Write => self.transfer(FileAction::Write, offset, buffer).await,
+            _ => (buffer, Box::pin(self.change_range(action, offset, length)).await),
+        }
+    }
+
+    async fn change_range(&self, action: Action, offset: u64, length: u64) -> io::Result<()> {
+        let allocate = |mode: FallocateFlags| self.call(FileAction::Allocate { mode, length }, offset);
+        let optional = |result: io::Result<()>| if is_unsupported(&result) { Ok(()) } else { result };
+        match action {
+            Action::Zero => {
+                // On a drive, a punch is the zeroing command that may also deallocate.
+                let result = allocate(if self.is_drive { PUNCH } else { ZERO }).await;
+                if !is_unsupported(&result) {
+                    result
+                } else if self.is_drive {
+                    allocate(ZERO).await
+                } else {
+                    allocate(PUNCH).await?;
+                    optional(allocate(KEEP).await)
+                }
+            }
+            Action::Provision if self.is_drive => Ok(()),
+            Action::Provision => optional(allocate(KEEP).await),
+            Action::Discard => optional(allocate(PUNCH).await),
+            _ => self.call(FileAction::SyncData, 0).await,
+        }
+    }
+
+    async fn call(&self, action: FileAction, offset: u64) -> io::Result<()> {
+        loop {
+            match (FileOp { file: self.file.clone(), action, offset, buffer: Buffer::default() }).run().await.1 {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                result => return result.map(drop),
+            }
+        }
+    }
+
+    /// Reads or writes all of `rest`, in as many calls as it takes.
+    async fn transfer(&self, action: FileAction, offset: u64, mut rest: Buffer) -> Outcome {
+        let mut done = Buffer::default();
+        while !rest.is_empty() {
+            let op = FileOp { file: self.file.clone(), action, offset: offset + done.len() as u64, buffer: rest };
+            let result;
+            (rest, result) = op.run().await;
+            match result {
+                Ok(0) => return (done, Err(io::Error::new(ErrorKind::UnexpectedEof, "the device ends early"))),
+                Ok(count) => done.rejoin(rest.split_to(count)),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return (done, Err(error)),
+            }
+        }
+        (done, Ok(()))
+    }
+}

@@ -1,0 +1,151 @@
+//! One interface to whatever holds a pool.
+//!
+//! A request that has completed is not durable until a flush that began after it has completed too.
+
+mod file;
+mod location;
+#[cfg(any(test, feature = "testing"))]
+pub(crate) mod simulated;
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+pub(crate) use location::Access;
+pub use location::{Location, OpenError};
+
+use crate::runtime::{Buffer, Completion};
+
+/// What a request does to its range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Action {
+    Read,
+    Write,
+    /// Makes all that has completed durable. It has no range.
+    Flush,
+    /// Makes the range read as zeroes, and provisions it. Only where [`Traits::zeroes_cheaply`].
+    Zero,
+    /// Takes the host's space for the range, and keeps its contents.
+    Provision,
+    /// Offers the range's space back. The contents are then unknown.
+    Discard,
+}
+
+pub(crate) struct Request {
+    pub action: Action,
+    pub offset: u64,
+    pub length: u64,
+    /// Empty unless reading or writing.
+    pub buffer: Buffer,
+}
+
+pub(crate) type Outcome = (Buffer, io::Result<()>);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Traits {
+    /// Offsets and lengths are multiples of this: 512 or 4096.
+    pub sector: u64,
+    pub zeroes_cheaply: bool,
+    /// The device takes its space from a host that can run out.
+    pub sparse: bool,
+    /// Why I/O goes through the page cache, if it does.
+    pub page_cache_reason: Option<&'static str>,
+}
+
+/// A device other than a local file or drive.
+pub(crate) trait Backend: Send + Sync {
+    fn traits(&self) -> Traits;
+    fn size(&self) -> io::Result<u64>;
+    /// Makes the device `size` bytes long, durably, or fails if it cannot be changed from here.
+    fn enlarge(&self, size: u64) -> io::Result<()>;
+    fn submit(&self, request: Request) -> Completion<Outcome>;
+}
+
+enum Medium {
+    Local(file::LocalFile),
+    Other(Box<dyn Backend>),
+}
+
+/// Requests that have completed since the device was opened.
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub writes: AtomicU64,
+    pub flushes: AtomicU64,
+    pub errors: AtomicU64,
+}
+
+pub(crate) struct Device {
+    medium: Medium,
+    pub traits: Traits,
+    pub counters: Counters,
+    /// Starts out set: a process that was killed leaves writes behind that are not durable.
+    unflushed: AtomicBool,
+}
+
+impl Device {
+    pub(crate) fn new(backend: impl Backend + 'static) -> Self {
+        Self::on(backend.traits(), Medium::Other(Box::new(backend)))
+    }
+
+    fn on(traits: Traits, medium: Medium) -> Self {
+        Self { medium, traits, counters: Counters::default(), unflushed: AtomicBool::new(true) }
+    }
+
+    pub(crate) fn size(&self) -> io::Result<u64> {
+        match &self.medium {
+            Medium::Local(file) => file.size(),
+            Medium::Other(backend) => backend.size(),
+        }
+    }
+
+    pub(crate) fn enlarge(&self, size: u64) -> io::Result<()> {
+        match &self.medium {
+            Medium::Local(file) => file.enlarge(size),
+            Medium::Other(backend) => backend.enlarge(size),
+        }
+    }
+
+    pub(crate) async fn read(&self, offset: u64, buffer: Buffer) -> io::Result<Buffer> {
+        let (buffer, result) =
+            self.run(Request { action: Action::Read, offset, length: buffer.len() as u64, buffer }).await;
+        result.map(|()| buffer)
+    }
+
+    pub(crate) async fn write(&self, offset: u64, buffer: Buffer) -> io::Result<()> {
+        self.run(Request { action: Action::Write, offset, length: buffer.len() as u64, buffer }).await.1
+    }
+
+    /// Zeroes, provisions or discards a range.
+    pub(crate) async fn apply(&self, action: Action, offset: u64, length: u64) -> io::Result<()> {
+        self.run(Request { action, offset, length, buffer: Buffer::default() }).await.1
+    }
+
+    /// Makes all completed requests durable. Calls must not overlap, and none may follow a failure.
+    pub(crate) async fn flush(&self) -> io::Result<()> {
+        if self.unflushed.swap(false, Ordering::SeqCst) { self.apply(Action::Flush, 0, 0).await } else { Ok(()) }
+    }
+
+    async fn run(&self, request: Request) -> Outcome {
+        let action = request.action;
+        debug_assert!((request.offset | request.length).is_multiple_of(self.traits.sector));
+        let outcome = match &self.medium {
+            Medium::Local(file) => file.run(request).await,
+            Medium::Other(backend) => backend.submit(request).await,
+        };
+        if !matches!(action, Action::Read | Action::Flush) {
+            self.unflushed.store(true, Ordering::SeqCst);
+        }
+        let counter = match action {
+            _ if outcome.1.is_err() => &self.counters.errors,
+            Action::Write => &self.counters.writes,
+            Action::Flush => &self.counters.flushes,
+            _ => return outcome,
+        };
+        counter.fetch_add(1, Ordering::Relaxed);
+        outcome
+    }
+}
+
+/// Whether the host under a sparse device has no room: the one write error that may be retried.
+pub(crate) fn is_host_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}

@@ -1,0 +1,22 @@
+//! A small executor on io_uring: one ring per thread, and no thread hop between a request and its I/O.
+//!
+//! Under [`block_on`], file I/O goes through the thread's own ring. Under any other executor, and where
+//! io_uring is blocked, it goes to a few helper threads instead.
+
+mod buffer;
+mod completion;
+mod event;
+mod file_op;
+mod helpers;
+mod reactor;
+mod ring;
+mod tasks;
+
+pub use buffer::Buffer;
+pub(crate) use completion::{Completer, Completion, completion};
+pub(crate) use event::{Event, yield_now};
+pub(crate) use file_op::{FileAction, FileOp};
+pub use reactor::block_on;
+pub(crate) use reactor::{ready, set_spin, sleep};
+pub(crate) use ring::io_uring_problem;
+pub(crate) use tasks::TaskSet;

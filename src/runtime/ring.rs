@@ -1,0 +1,160 @@
+//! The io_uring itself. It holds each operation's file and buffer until the kernel is done with them.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use io_uring::types::{Fd, FsyncFlags, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, opcode, squeue};
+use slab::Slab;
+
+use super::{Buffer, FileAction, FileOp};
+
+/// Small enough for a few dozen rings under an 8 MiB locked-memory limit.
+const ENTRIES: u32 = 256;
+const IGNORED: u64 = u64::MAX;
+
+struct Slot {
+    op: Option<FileOp>,
+    result: Option<i32>,
+    waker: Option<Waker>,
+    abandoned: bool,
+    user_data: u64,
+}
+
+pub(super) struct Ring {
+    ring: IoUring,
+    slots: Slab<Slot>,
+    serial: u32,
+}
+
+/// Why this process cannot use io_uring, if it cannot.
+pub(crate) fn io_uring_problem() -> Option<String> {
+    let error = Ring::new().err()?;
+    let setting = std::fs::read_to_string("/proc/sys/kernel/io_uring_disabled").unwrap_or_default();
+    Some(match (error.raw_os_error(), setting.trim()) {
+        (Some(libc::EPERM), value @ ("1" | "2")) => format!("the sysctl kernel.io_uring_disabled is {value}"),
+        (Some(libc::EPERM | libc::EACCES), _) => "a security policy blocks it, as Docker's seccomp default does".into(),
+        (Some(libc::ENOSYS), _) => "the kernel lacks it, or a seccomp filter hides it".into(),
+        (Some(libc::ENOMEM), _) => "the locked-memory limit (ulimit -l) is too low".into(),
+        _ => error.to_string(),
+    })
+}
+
+impl Ring {
+    pub(super) fn new() -> io::Result<Self> {
+        let mut builder = IoUring::builder();
+        builder.setup_cqsize(ENTRIES * 8);
+        // Deferred task work needs Linux 6.1.
+        let tuned = builder.clone().setup_single_issuer().setup_defer_taskrun().setup_taskrun_flag().build(ENTRIES);
+        let ring = tuned.or_else(|_| builder.build(ENTRIES))?;
+        if !ring.params().is_feature_ext_arg() {
+            return Err(io::Error::other("the kernel is older than 5.11"));
+        }
+        Ok(Self { ring, slots: Slab::new(), serial: 0 })
+    }
+
+    pub(super) fn start_file_op(&mut self, mut op: FileOp) -> usize {
+        let fd = Fd(op.file.as_raw_fd());
+        let length = u32::try_from(op.buffer.len()).unwrap_or(1 << 31);
+        let entry = match op.action {
+            FileAction::Read => opcode::Read::new(fd, op.buffer.as_mut_ptr(), length).offset(op.offset).build(),
+            FileAction::Write => opcode::Write::new(fd, op.buffer.as_ptr(), length).offset(op.offset).build(),
+            FileAction::SyncData => opcode::Fsync::new(fd).flags(FsyncFlags::DATASYNC).build(),
+            FileAction::Allocate { mode, length } => {
+                opcode::Fallocate::new(fd, length).offset(op.offset).mode(mode.bits()).build()
+            }
+        };
+        self.start(entry, Some(op))
+    }
+
+    pub(super) fn start_poll(&mut self, fd: RawFd, events: u32) -> usize {
+        self.start(opcode::PollAdd::new(Fd(fd), events).build(), None)
+    }
+
+    fn start(&mut self, entry: squeue::Entry, op: Option<FileOp>) -> usize {
+        // The serial keeps a late cancellation away from the slot's next user.
+        self.serial = self.serial.wrapping_add(1);
+        let user_data = u64::from(self.serial) << 32 | self.slots.vacant_key() as u64;
+        let key = self.slots.insert(Slot { op, result: None, waker: None, abandoned: false, user_data });
+        self.push(&entry.user_data(user_data));
+        key
+    }
+
+    fn push(&mut self, entry: &squeue::Entry) {
+        // SAFETY: the entry points only into a buffer that its slot keeps until the completion arrives.
+        while unsafe { self.ring.submission().push(entry) }.is_err() {
+            self.turn(Some(Duration::ZERO));
+        }
+    }
+
+    /// The operation's buffer and raw result, once it has completed.
+    pub(super) fn poll(&mut self, key: usize, waker: &Waker) -> Poll<(Buffer, i32)> {
+        let slot = &mut self.slots[key];
+        let Some(result) = slot.result else {
+            if !slot.waker.as_ref().is_some_and(|known| known.will_wake(waker)) {
+                slot.waker = Some(waker.clone());
+            }
+            return Poll::Pending;
+        };
+        Poll::Ready((self.slots.remove(key).op.map(|op| op.buffer).unwrap_or_default(), result))
+    }
+
+    /// Gives up on a result. A poll is cancelled; file I/O runs to its end.
+    pub(super) fn abandon(&mut self, key: usize) {
+        let slot = &mut self.slots[key];
+        if slot.result.is_some() {
+            self.slots.remove(key);
+            return;
+        }
+        slot.abandoned = true;
+        if slot.op.is_none() {
+            let removal = opcode::PollRemove::new(slot.user_data).build().user_data(IGNORED);
+            self.push(&removal);
+        }
+    }
+
+    /// Whether a turn has anything to submit or collect. It makes no system call.
+    pub(super) fn has_work(&mut self) -> bool {
+        let queue = self.ring.submission();
+        let asks_for_entry = !queue.is_empty() || queue.taskrun() || queue.cq_overflow();
+        drop(queue);
+        asks_for_entry || !self.ring.completion().is_empty()
+    }
+
+    /// Submits what is queued, waits up to `limit` for a completion, and wakes the tasks of all that came.
+    pub(super) fn turn(&mut self, limit: Option<Duration>) {
+        // An interruption, a time-out or a busy kernel all leave the entries queued for the next turn.
+        let _ = match limit {
+            None => self.ring.submit_and_wait(1),
+            Some(Duration::ZERO) => {
+                let queued = self.ring.submission().len() as u32;
+                // SAFETY: no argument is passed, and the queued entries are valid as `push` explains.
+                unsafe { self.ring.submitter().enter::<libc::sigset_t>(queued, 0, EnterFlags::GETEVENTS.bits(), None) }
+            }
+            Some(limit) => {
+                self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(limit)))
+            }
+        };
+        for completion in self.ring.completion().filter(|completion| completion.user_data() != IGNORED) {
+            let key = completion.user_data() as u32 as usize;
+            let slot = &mut self.slots[key];
+            slot.result = Some(completion.result());
+            if slot.abandoned {
+                self.slots.remove(key);
+            } else if let Some(waker) = slot.waker.take() {
+                waker.wake();
+            }
+        }
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        while self.slots.iter().any(|(_, slot)| slot.op.is_some() && slot.result.is_none()) {
+            self.turn(None);
+        }
+    }
+}
