@@ -1,1 +1,4 @@
 //! The btree layer.
+
+#[cfg(test)]
+pub(crate) mod strict_store;
