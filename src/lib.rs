@@ -2,6 +2,9 @@
 
 pub mod btree;
 
+#[doc(hidden)]
+pub mod cli;
+
 mod device;
 
 pub mod ext4;

@@ -1,0 +1,5 @@
+//! The `softpool` command.
+
+fn main() -> std::process::ExitCode {
+    softpool::cli::main()
+}

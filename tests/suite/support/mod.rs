@@ -1,0 +1,19 @@
+//! Temporary pools, servers on them, and running commands.
+
+mod pool;
+mod process;
+mod server;
+
+pub use pool::TestPool;
+pub use process::{BINARY, Run, softpool, tool, wait_until};
+pub use server::Server;
+
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+
+/// Bytes that differ by seed and position.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
