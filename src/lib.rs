@@ -7,7 +7,7 @@ pub mod cli;
 
 mod device;
 
-pub mod ext4;
+pub(crate) mod ext4;
 
 mod hashtree;
 

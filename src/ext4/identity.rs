@@ -1,0 +1,97 @@
+//! A new UUID for a clone.
+
+use uuid::Uuid;
+
+use super::bytes::Fields;
+use super::superblock::{self, Feature, Superblock, at};
+use super::{Disk, Error, MAX_RUN, group};
+
+/// Every incompatible feature of Linux 6.1 but compression and dirdata. A later one may depend on the UUID.
+const KNOWN_INCOMPAT: u32 = 0x3_e7de;
+
+/// Gives a cleanly unmounted ext4 a new UUID. For any other content it writes nothing and returns false.
+pub(crate) fn renew_uuid(disk: &dyn Disk) -> Result<bool, Error> {
+    let old = match Superblock::read(disk) {
+        Ok(sb) if sb.is_clean() && can_renew(&sb) => sb,
+        Err(Error::Io(error)) => return Err(error.into()),
+        _ => return Ok(false),
+    };
+    let uuid = Uuid::new_v4().into_bytes();
+    let new = renewed(&old, &uuid);
+    let backup = first_backup(disk, &old)?;
+    // Descriptor checksums from before metadata_csum cover the UUID itself.
+    if old.seed.is_none() && old.has(Feature::GROUP_CHECKSUM) {
+        if !reseal_descriptors(disk, &old, None, 0)? {
+            return Ok(false);
+        }
+        reseal_descriptors(disk, &old, Some(&new), 0)?;
+        if let Some((group, _)) = backup.as_ref().filter(|_| !old.has(Feature::META_BG)) {
+            reseal_descriptors(disk, &old, Some(&new), *group)?;
+        }
+    }
+    // e2fsck compares the first backup with the primary. The later ones stay consistent under the old UUID.
+    if let Some((group, backup)) = backup {
+        disk.write_at(old.offset_of(old.group_start(group)), &renewed(&backup, &uuid).sealed())?;
+    }
+    disk.write_at(superblock::OFFSET, &new.sealed())?;
+    Ok(true)
+}
+
+/// False where something that we cannot cheaply rewrite is derived from the UUID, or refers to it.
+fn can_renew(sb: &Superblock) -> bool {
+    let external_journal = sb.has(Feature::JOURNAL) && sb.raw.u32_at(at::JOURNAL_INODE) == 0;
+    let hashed_values = sb.has(Feature::EA_INODE) && sb.seed.is_none();
+    let unknown = sb.raw.u32_at(at::INCOMPAT) & !KNOWN_INCOMPAT != 0;
+    !(external_journal || hashed_values || unknown || sb.has(Feature::STABLE_INODES))
+}
+
+fn renewed(old: &Superblock, uuid: &[u8; 16]) -> Superblock {
+    let mut new = old.clone();
+    new.raw[at::UUID..][..16].copy_from_slice(uuid);
+    if let Some(seed) = old.seed {
+        new.enable(Feature::CHECKSUM_SEED);
+        new.raw.set_u32(at::CHECKSUM_SEED, seed);
+    }
+    new
+}
+
+fn first_backup(disk: &dyn Disk, sb: &Superblock) -> Result<Option<(u32, Superblock)>, Error> {
+    let [first, second] = at::BACKUP_GROUPS.map(|at| sb.raw.u32_at(at));
+    let found =
+        [1, first, second].into_iter().find(|&group| (1..sb.groups).contains(&group) && sb.has_superblock(group));
+    let Some(group) = found else { return Ok(None) };
+    let mut raw = vec![0; superblock::SIZE];
+    disk.read_at(sb.offset_of(sb.group_start(group)), &mut raw)?;
+    Ok(Superblock::parse(raw, disk.size()).ok().map(|backup| (group, backup)))
+}
+
+/// Checks the copy of the descriptors in group `copy` under `old`, and with `new` also rewrites it.
+fn reseal_descriptors(disk: &dyn Disk, old: &Superblock, new: Option<&Superblock>, copy: u32) -> Result<bool, Error> {
+    let (mut index, mut run) = (0, Vec::new());
+    while index < old.descriptor_blocks() {
+        let start = old.descriptor_block(index);
+        let blocks = (index..old.descriptor_blocks())
+            .zip(start..)
+            .take(MAX_RUN / old.block_size)
+            .take_while(|&(index, block)| old.descriptor_block(index) == block)
+            .count();
+        let start = start + u64::from(copy) * old.blocks_per_group;
+        if start + blocks as u64 > old.blocks {
+            return Ok(false);
+        }
+        run.resize(blocks * old.block_size, 0);
+        disk.read_at(old.offset_of(start), &mut run)?;
+        let numbers = index * old.descriptors_per_block()..old.groups;
+        for (number, raw) in numbers.zip(run.chunks_exact_mut(old.descriptor_size)) {
+            if !group::is_intact(old, number, raw) {
+                return Ok(false);
+            }
+            new.inspect(|new| group::seal(new, number, raw));
+        }
+        if new.is_some() {
+            disk.write_at(old.offset_of(start), &run)?;
+        }
+        index += blocks as u32;
+    }
+    Ok(true)
+}

@@ -1,0 +1,123 @@
+//! Formatting, and new UUIDs.
+
+use super::{GIB, Image, MIB, MemoryDisk, TIB};
+use crate::ext4::bytes::Fields;
+use crate::ext4::superblock::{self, Feature, Superblock, at};
+use crate::ext4::{Disk, Error, format, renew_uuid};
+
+fn formatted(size: u64) -> MemoryDisk {
+    let disk = MemoryDisk::new(size);
+    format(&disk).unwrap();
+    disk
+}
+
+#[test]
+fn a_new_file_system_is_thin() {
+    for (size, most) in
+        [(8 * MIB, MIB / 4), (GIB, 5 * MIB / 8), (10 * GIB, MIB / 2), (TIB, 3 * MIB / 2), (64 * TIB, 65 * MIB)]
+    {
+        let disk = formatted(size);
+        assert!(disk.touched_bytes() <= most, "{size}: {}", disk.touched_bytes());
+        let sb = Superblock::read(&disk).unwrap();
+        assert_eq!(sb.offset_of(sb.blocks), size);
+        assert!(sb.has(Feature::JOURNAL) && sb.has(Feature::CHECKSUM_SEED) && sb.is_clean());
+    }
+}
+
+#[test]
+fn each_file_system_has_its_own_uuid_and_hash_seed() {
+    let [one, other] = [(); 2].map(|()| Superblock::read(&formatted(16 * MIB)).unwrap());
+    assert_ne!(one.uuid(), other.uuid());
+    assert_ne!(one.raw[at::HASH_SEED..][..16], other.raw[at::HASH_SEED..][..16]);
+}
+
+#[test]
+fn impossible_sizes_are_refused() {
+    assert!(matches!(format(&MemoryDisk::new(8 * MIB - 512)), Err(Error::TooSmall { .. })));
+    assert!(matches!(format(&MemoryDisk::new(65 * TIB)), Err(Error::TooLarge { .. })));
+}
+
+#[test]
+fn renewing_takes_two_writes() {
+    let disk = formatted(TIB);
+    let (old, writes) = (Superblock::read(&disk).unwrap(), disk.writes.get());
+    assert!(renew_uuid(&disk).unwrap());
+    let new = Superblock::read(&disk).unwrap();
+    assert_ne!(old.uuid(), new.uuid());
+    assert_eq!((old.seed, writes + 2), (new.seed, disk.writes.get()));
+}
+
+#[test]
+fn other_content_keeps_its_bytes() {
+    let changes: [fn(&mut Superblock); 6] = [
+        |sb| sb.enable(Feature::RECOVER),
+        |sb| sb.enable(Feature::STABLE_INODES),
+        |sb| sb.raw.set_u16(at::STATE, 0),
+        |sb| sb.raw.set_u16(at::STATE, 3),
+        |sb| sb.raw.set_u32(at::LAST_ORPHAN, 12),
+        |sb| sb.raw.set_u32(at::BLOCKS_PER_GROUP, 0),
+    ];
+    let changed = changes.map(|change| {
+        let disk = formatted(16 * MIB);
+        let mut sb = Superblock::read(&disk).unwrap();
+        change(&mut sb);
+        disk.write_at(superblock::OFFSET, &sb.sealed()).unwrap();
+        disk
+    });
+    for disk in changed.into_iter().chain([MemoryDisk::new(512), MemoryDisk::new(GIB)]) {
+        let writes = disk.writes.get();
+        assert!(!renew_uuid(&disk).unwrap());
+        assert_eq!(disk.writes.get(), writes);
+    }
+}
+
+#[test]
+#[ignore = "needs e2fsprogs"]
+fn e2fsck_accepts_every_size() {
+    let odd = [128 * MIB + 512, 130 * MIB, 2 * GIB + 4096, 2 * GIB + 3 * MIB, 25 * 128 * MIB + 2200 * 1024];
+    for size in [8 * MIB, 16 * MIB, 100 * MIB, GIB, 2 * GIB, 10 * GIB, TIB, 4 * TIB].into_iter().chain(odd) {
+        let image = Image::new(size);
+        format(&image).unwrap();
+        image.assert_clean();
+    }
+}
+
+#[test]
+#[ignore = "needs e2fsprogs"]
+fn resize2fs_grows_it_and_the_backup_restores_it() {
+    for (size, grown) in [(16 * MIB, "20G"), (GIB, "100G"), (10 * GIB, "200G")] {
+        let image = Image::new(size);
+        format(&image).unwrap();
+        assert!(renew_uuid(&image).unwrap());
+        if size >= GIB {
+            image.write_at(0, &[0; 8192]).unwrap();
+            image.shell("e2fsck -fy $IMAGE || [ $? = 1 ]");
+            image.assert_clean();
+        }
+        image.shell(&format!("truncate -s {grown} $IMAGE; resize2fs $IMAGE"));
+        image.assert_clean();
+        let sb = Superblock::read(&image).unwrap();
+        assert_eq!(sb.offset_of(sb.blocks), image.size());
+    }
+}
+
+#[test]
+#[ignore = "needs e2fsprogs"]
+fn what_mke2fs_made_is_clean_under_a_new_uuid() {
+    for options in [
+        "-O metadata_csum_seed",
+        "-O ^metadata_csum_seed",
+        "-O ^metadata_csum_seed,sparse_super2,bigalloc",
+        "-O ^metadata_csum,^metadata_csum_seed,uninit_bg",
+        "-O ^metadata_csum,^metadata_csum_seed,uninit_bg,meta_bg,^resize_inode,^64bit -b 1024",
+        "-O ^metadata_csum,^metadata_csum_seed,^uninit_bg",
+    ] {
+        let image = Image::mke2fs(GIB, options);
+        let uuid = || image.shell("dumpe2fs -h $IMAGE | grep 'Filesystem UUID'");
+        let old = uuid();
+        assert!(renew_uuid(&image).unwrap(), "{options}");
+        assert_ne!(uuid(), old);
+        image.assert_clean();
+        assert!(image.shell("e2fsck -p $IMAGE").contains(": clean, "), "{options}");
+    }
+}
