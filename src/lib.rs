@@ -9,6 +9,8 @@ mod device;
 
 pub(crate) mod ext4;
 
+pub mod fs;
+
 mod hashtree;
 
 pub mod iam;
@@ -16,6 +18,8 @@ pub mod iam;
 pub mod node;
 
 mod runtime;
+
+mod softdep;
 
 pub use device::{Location, OpenError};
 pub use runtime::{Buffer, block_on};

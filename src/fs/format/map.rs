@@ -1,0 +1,88 @@
+//! The block map: pointers, and the shape of the tree that they form.
+//!
+//! An inode has 12 direct pointers, and one pointer to an indirect tree of each height from 1 to 4. A
+//! pointer at level 0 leads to contents: a block of a file, or one node of a tree.
+
+use super::Extent;
+use crate::softdep::{PageAddress, PageId, PageKind, SECTOR_WORDS, SECTORS, payload, word};
+
+pub(crate) const MAX_FILE_SIZE: u64 = 64 << 40;
+pub(crate) const FAN_OUT: usize = SECTORS * SECTOR_WORDS;
+const DIRECT: usize = 12;
+pub(crate) const ROOTS: usize = DIRECT + 4;
+
+/// 40 bits of address, 8 of length in fragments, and the 16-bit stamp of a metadata page. Zero is a hole.
+///
+/// A file's block may be shorter than a block. The rest of it reads as zeroes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Pointer(pub u64);
+
+impl Pointer {
+    pub(crate) const HOLE: Self = Self(0);
+
+    pub(crate) const fn new(extent: Extent, stamp: u16) -> Self {
+        Self(extent.start.0 | extent.fragments << 40 | (stamp as u64) << 48)
+    }
+
+    pub(crate) const fn is_hole(self) -> bool {
+        self.0 == 0
+    }
+
+    pub(crate) const fn address(self) -> PageAddress {
+        PageAddress(self.0 & ((1 << 40) - 1))
+    }
+
+    pub(crate) const fn extent(self) -> Extent {
+        Extent { start: self.address(), fragments: self.0 >> 40 & 0xFF }
+    }
+
+    /// What the page that this leads to must say about itself.
+    pub(crate) const fn page(self, kind: PageKind, owner: u32) -> PageId {
+        PageId { address: self.address(), kind, stamp: (self.0 >> 48) as u16, owner }
+    }
+}
+
+/// How many logical blocks a pointer at `level` covers.
+pub(crate) const fn span(level: u8) -> u64 {
+    (FAN_OUT as u64).pow(level as u32)
+}
+
+/// The level of the inode's pointer `root`, and the first logical block that it covers.
+pub(crate) fn root_shape(root: usize) -> (u8, u64) {
+    let level = (root + 1).saturating_sub(DIRECT) as u8;
+    (level, root.min(DIRECT) as u64 + (1..level).map(span).sum::<u64>())
+}
+
+/// Which of the inode's pointers covers `block`.
+pub(crate) fn root_of(block: u64) -> usize {
+    if block < DIRECT as u64 {
+        return block as usize;
+    }
+    (DIRECT + 1..ROOTS).take_while(|&root| root_shape(root).1 <= block).last().unwrap_or(DIRECT)
+}
+
+/// The indirect block at `level` whose first logical block is `first`.
+pub(crate) const fn map_page(pointer: Pointer, level: u8, first: u64) -> PageId {
+    pointer.page(PageKind::Map(level), first as u32)
+}
+
+/// The pointer in `slot` of an indirect block. It lies in sector `slot / SECTOR_WORDS`.
+pub(crate) fn slot_pointer(page: &[u8], slot: usize) -> Pointer {
+    Pointer(word(payload(page, slot / SECTOR_WORDS), slot % SECTOR_WORDS))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_roots_tile_the_largest_file() {
+        let mut next = 0;
+        for root in 0..ROOTS {
+            let (level, first) = root_shape(root);
+            assert_eq!((first, root_of(first), root_of(first + span(level) - 1)), (next, root, root));
+            next = first + span(level);
+        }
+        assert!(next > MAX_FILE_SIZE / 8192);
+    }
+}

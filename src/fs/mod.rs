@@ -1,0 +1,8 @@
+//! The engine: a small file system whose writes are ordered by soft updates.
+
+mod error;
+pub(crate) mod format;
+mod report;
+
+pub use error::{Error, ErrorKind, Result};
+pub use report::{CheckReport, Damage};
