@@ -110,7 +110,7 @@ impl Identity {
         let fields = self.format.fields();
         let problem = if node.len() < self.format.header_size() {
             "is smaller than its header"
-        } else if get(&node[MAGIC]) != self.magic.into() {
+        } else if get(&node[MAGIC]) != u64::from(self.magic) {
             "has the wrong magic number"
         } else if checksum(node, &fields.crc) != node[fields.crc] {
             "fails its checksum"

@@ -16,7 +16,7 @@ fn a_batch_writes_each_leaf_once() {
     let keys: Vec<_> = (300..796).map(|number| number * 10).collect();
     store.writes.clear();
     tree.modify_many(&mut store, &keys, |_, old| old).unwrap();
-    assert_eq!(store.writes, []);
+    assert!(store.writes.is_empty());
     tree.modify_many(&mut store, &keys, |key, _| Some(span(key / 10, 2))).unwrap();
     assert_eq!(store.writes, [1, 2]);
     assert_eq!(reads(&store, || assert_eq!(tree.get(&store, &3000).unwrap(), Some(span(300, 2)))), 2);

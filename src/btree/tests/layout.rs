@@ -28,7 +28,7 @@ fn a_short_tree_with_plain_keys() {
     assert_eq!(*store.read(0).unwrap(), node(0x0001_0002, !0, !0, 0, &[10, 30, 0, 0, 1, 2]));
     assert_eq!(*store.read(1).unwrap(), node(2, !0, 2, 1, &[10, 11, 20, 21]));
     assert_eq!(*store.read(2).unwrap(), node(3, 1, !0, 2, &[30, 31, 40, 41, 50, 51]));
-    assert_eq!(store.inline(), []);
+    assert!(store.inline().is_empty());
 }
 
 #[test]

@@ -49,7 +49,7 @@ fn a_large_directory_is_shallow_and_most_changes_write_one_node() {
     assert!(pair.store.writes.len() < 11_000);
     pair.store.writes.clear();
     pair.set(&name(5), &5usize.to_be_bytes());
-    assert_eq!(pair.store.writes, []);
+    assert!(pair.store.writes.is_empty());
     pair.set(&name(5), b"87654321");
     assert_eq!(pair.store.writes.len(), 1);
     pair.check();

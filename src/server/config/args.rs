@@ -1,0 +1,94 @@
+//! The flags of `softpool serve`.
+
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+use super::{Address, Config, ConnectionCount, Seconds, Size, TlsMode, WorkerCount};
+
+#[derive(Clone, Debug, clap::Args)]
+pub(crate) struct ServeArgs {
+    /// The pool; it may instead be named in the configuration file
+    #[arg(required_unless_present = "config")]
+    pool: Option<PathBuf>,
+    /// Listen on HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:10809]
+    #[arg(long, value_name = "ADDR")]
+    listen: Vec<Address>,
+    /// If the pool file is missing, make it, with an ext4 volume named `default`
+    #[arg(long)]
+    create: bool,
+    /// The size of the volume that --create makes [default: 100G]
+    #[arg(long)]
+    size: Option<Size>,
+    /// The size of the sparse pool file that --create makes [default: 1T]
+    #[arg(long, value_name = "SIZE")]
+    pool_size: Option<Size>,
+    /// Read settings from this TOML file; flags win over it
+    #[arg(long, value_name = "FILE")]
+    pub(super) config: Option<PathBuf>,
+    /// Check the settings and certificates, print the settings as TOML, and exit
+    #[arg(long)]
+    pub(in crate::server) check_config: bool,
+    /// Threads that serve requests [default: one for each core, up to 4]
+    #[arg(long, value_name = "N")]
+    workers: Option<WorkerCount>,
+    /// Memory for the pool's metadata [default: 256M]
+    #[arg(long, value_name = "SIZE")]
+    cache_size: Option<Size>,
+    /// Serve Prometheus metrics over HTTP on HOST:PORT or unix:PATH
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<Address>,
+    /// Allow listening beyond loopback without required TLS
+    #[arg(long)]
+    insecure: bool,
+    /// Whether clients may or must use TLS [default: required with a certificate, else off]
+    #[arg(long, value_name = "MODE")]
+    tls: Option<TlsMode>,
+    /// The server's certificate chain, as PEM
+    #[arg(long, value_name = "FILE")]
+    tls_certificate: Option<PathBuf>,
+    /// The server's private key, as PEM
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Require TLS clients to show a certificate from one of these authorities, as PEM
+    #[arg(long, value_name = "FILE")]
+    tls_client_ca: Option<PathBuf>,
+    /// Limit each volume to this many requests a second
+    #[arg(long, value_name = "N")]
+    max_iops: Option<NonZeroU64>,
+    /// Limit each volume to this many bytes a second, read and written together
+    #[arg(long, value_name = "SIZE")]
+    max_bandwidth: Option<Size>,
+    /// The most connections at one time [default: 4096]
+    #[arg(long, value_name = "N")]
+    max_connections: Option<ConnectionCount>,
+    /// How long a client may take over each step of its handshake [default: 10]
+    #[arg(long, value_name = "SECONDS")]
+    handshake_timeout: Option<Seconds>,
+}
+
+impl ServeArgs {
+    pub(super) fn override_in(&self, config: &mut Config) {
+        fn set<T: Clone>(setting: &mut Option<T>, flag: &Option<T>) {
+            *setting = flag.clone().or(setting.take());
+        }
+        if !self.listen.is_empty() {
+            config.listen.clone_from(&self.listen);
+        }
+        config.create |= self.create;
+        config.insecure |= self.insecure;
+        set(&mut config.pool, &self.pool);
+        set(&mut config.size, &self.size);
+        set(&mut config.pool_size, &self.pool_size);
+        set(&mut config.workers, &self.workers);
+        set(&mut config.cache_size, &self.cache_size);
+        set(&mut config.metrics, &self.metrics);
+        set(&mut config.tls.mode, &self.tls);
+        set(&mut config.tls.certificate, &self.tls_certificate);
+        set(&mut config.tls.key, &self.tls_key);
+        set(&mut config.tls.client_ca, &self.tls_client_ca);
+        set(&mut config.max_iops, &self.max_iops);
+        set(&mut config.max_bandwidth, &self.max_bandwidth);
+        set(&mut config.max_connections, &self.max_connections);
+        set(&mut config.handshake_timeout, &self.handshake_timeout);
+    }
+}

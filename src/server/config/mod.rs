@@ -1,0 +1,101 @@
+//! Everything that `serve` takes, from its flags and from a TOML file.
+
+mod args;
+mod file;
+mod values;
+
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+pub(crate) use args::ServeArgs;
+use serde::{Deserialize, Serialize};
+pub(super) use values::{Address, Count, Folder, Size};
+
+use super::access::Rule;
+use crate::{Error, ErrorKind};
+
+pub(super) type WorkerCount = Count<256>;
+pub(super) type ConnectionCount = Count<{ 1 << 20 }>;
+pub(super) type Seconds = Count<3600>;
+
+/// The settings of a server. docs/configuration.md describes each.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Config {
+    pub(super) pool: Option<PathBuf>,
+    pub(super) create: bool,
+    pub(super) size: Option<Size>,
+    pub(super) pool_size: Option<Size>,
+    pub(super) listen: Vec<Address>,
+    pub(super) insecure: bool,
+    pub(super) metrics: Option<Address>,
+    pub(super) workers: Option<WorkerCount>,
+    pub(super) cache_size: Option<Size>,
+    pub(super) max_connections: Option<ConnectionCount>,
+    pub(super) handshake_timeout: Option<Seconds>,
+    pub(super) max_iops: Option<NonZeroU64>,
+    pub(super) max_bandwidth: Option<Size>,
+    pub(super) tls: TlsConfig,
+    pub(super) access: Vec<Rule>,
+    pub(super) limit: Vec<Limit>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(super) struct TlsConfig {
+    pub mode: Option<TlsMode>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub client_ca: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum TlsMode {
+    Off,
+    Optional,
+    Required,
+}
+
+/// Limits for each volume in a folder.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Limit {
+    pub folder: Folder,
+    pub iops: Option<NonZeroU64>,
+    pub bandwidth: Option<Size>,
+}
+
+pub(super) fn invalid(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Invalid, message)
+}
+
+impl Config {
+    /// The file that `args` names, if any, overridden by the flags.
+    pub(super) fn load(args: &ServeArgs) -> Result<Self, Error> {
+        let mut config = args.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        args.override_in(&mut config);
+        Ok(config)
+    }
+
+    pub(super) fn worker_count(&self) -> usize {
+        // Each worker keeps spare buffers, and a few workers saturate a drive.
+        let cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
+        self.workers.map_or_else(cores, Count::get)
+    }
+
+    /// The IOPS and bandwidth of a volume: each from the deepest folder that sets it.
+    pub(super) fn limits_of(&self, volume: &str) -> (Option<u64>, Option<u64>) {
+        let mut limits: Vec<&Limit> = self.limit.iter().filter(|limit| limit.folder.holds(volume)).collect();
+        limits.sort_by_key(|limit| limit.folder.depth());
+        let iops = limits.iter().rev().find_map(|limit| limit.iops).or(self.max_iops);
+        let bandwidth = limits.iter().rev().find_map(|limit| limit.bandwidth).or(self.max_bandwidth);
+        (iops.map(NonZeroU64::get), bandwidth.map(|size| size.0))
+    }
+
+    /// Whether `other` differs in more than a reload takes up.
+    pub(super) fn needs_restart_for(&self, other: &Self) -> bool {
+        let fixed = |c: &Self| (c.pool.clone(), c.listen.clone(), c.metrics.clone(), c.workers, c.cache_size);
+        fixed(self) != fixed(other)
+    }
+}

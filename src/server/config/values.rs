@@ -1,0 +1,151 @@
+//! Values that are checked as they are read, so that a bad one is named with its line or its flag.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::server::parse_size;
+
+/// Where to listen.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub(in crate::server) enum Address {
+    Tcp { host: String, port: u16 },
+    Unix(PathBuf),
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let tcp = || {
+            let (host, port) = text.rsplit_once(':')?;
+            let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+            let host = bracketed.or(Some(host).filter(|host| !host.contains(':')))?;
+            let is_plain = !host.is_empty() && !host.contains(|c: char| c.is_whitespace() || c == '/');
+            Some(Self::Tcp { host: is_plain.then(|| host.into())?, port: port.parse().ok()? })
+        };
+        let address =
+            text.strip_prefix("unix:").map_or_else(tcp, |path| (!path.is_empty()).then(|| Self::Unix(path.into())));
+        address.ok_or_else(|| format!("{text:?} is not an address; write HOST:PORT, [IPV6]:PORT or unix:PATH"))
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp { host, port } if host.contains(':') => write!(formatter, "[{host}]:{port}"),
+            Self::Tcp { host, port } => write!(formatter, "{host}:{port}"),
+            Self::Unix(path) => write!(formatter, "unix:{}", path.display()),
+        }
+    }
+}
+
+impl From<Address> for String {
+    fn from(address: Address) -> Self {
+        address.to_string()
+    }
+}
+
+/// A number of bytes, above zero.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "WrittenSize")]
+pub(in crate::server) struct Size(pub u64);
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a size: a number of bytes, or text such as \"10G\"")]
+enum WrittenSize {
+    Bytes(u64),
+    Text(String),
+}
+
+impl TryFrom<WrittenSize> for Size {
+    type Error = String;
+
+    fn try_from(written: WrittenSize) -> Result<Self, String> {
+        let bytes = match written {
+            WrittenSize::Bytes(bytes) => bytes,
+            WrittenSize::Text(text) => parse_size(&text)?,
+        };
+        if bytes == 0 { Err("a size must be above zero".into()) } else { Ok(Self(bytes)) }
+    }
+}
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        WrittenSize::Text(text.into()).try_into()
+    }
+}
+
+/// A number from 1 to `MAX`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "i64")]
+pub(in crate::server) struct Count<const MAX: usize>(usize);
+
+impl<const MAX: usize> Count<MAX> {
+    pub(in crate::server) fn get(self) -> usize {
+        self.0
+    }
+}
+
+impl<const MAX: usize> TryFrom<i64> for Count<MAX> {
+    type Error = String;
+
+    fn try_from(number: i64) -> Result<Self, String> {
+        let count = usize::try_from(number).ok().filter(|count| (1..=MAX).contains(count));
+        count.map(Self).ok_or_else(|| format!("expected a number from 1 to {MAX}"))
+    }
+}
+
+impl<const MAX: usize> FromStr for Count<MAX> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse::<i64>().unwrap_or(0).try_into()
+    }
+}
+
+/// A folder with all that is under it, or one volume; with their snapshots. Empty for the whole pool.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub(in crate::server) struct Folder(String);
+
+impl TryFrom<String> for Folder {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let path = text.trim_matches('/');
+        if path.contains(['*', '@']) || path.starts_with("id:") {
+            return Err(format!("{text:?} is not a folder; name a folder or a volume, or \"/\" for the whole pool"));
+        }
+        if !path.is_empty() {
+            crate::validate_name(path).map_err(|error| error.to_string())?;
+        }
+        Ok(Self(path.into()))
+    }
+}
+
+impl Folder {
+    pub(in crate::server) fn holds(&self, name: &str) -> bool {
+        let is_inside = |rest: &str| rest.is_empty() || rest.starts_with(['/', '@']);
+        self.0.is_empty()
+            || name.strip_prefix(&self.0).is_some_and(is_inside) && !name.split('/').any(|part| part == "..")
+    }
+
+    /// Orders the folders that hold one name.
+    pub(super) fn depth(&self) -> usize {
+        self.0.len()
+    }
+}

@@ -1,0 +1,192 @@
+//! One connection in its transmission phase, on a worker thread.
+//!
+//! Each turn collects finished jobs, sends their replies, receives once and begins what came. So a turn is
+//! bounded, and a client that floods starves no other. The ring is asked only to wait for the socket.
+
+mod credit;
+mod intake;
+mod link;
+mod outbox;
+mod pipeline;
+mod wire;
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::os::fd::AsFd;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+pub(super) use credit::Budget;
+use intake::Pause;
+use link::Link;
+use pipeline::Pipeline;
+pub(super) use pipeline::Progress;
+use slab::Slab;
+pub(super) use wire::Socket;
+use wire::Wire;
+
+use super::activity::Seat;
+use super::log::{self, Topic};
+use super::request::StatusSource;
+use crate::Volume;
+use crate::nbd::Export;
+use crate::runtime::{TaskSet, ready, sleep};
+
+/// The most that one receive takes, besides payload that goes straight to its buffer.
+const SCRATCH_BYTES: usize = 160 << 10;
+
+/// A client's hold on a volume. The seat goes last, so whoever sees it go finds the volume free.
+pub(super) struct Session {
+    pub volume: Volume,
+    pub sources: Vec<StatusSource>,
+    pub export: Export,
+    pub seat: Seat,
+}
+
+/// A connection on its way to or from a worker.
+pub(super) struct Connection {
+    pub session: Session,
+    pub tls: Option<Box<rustls::ServerConnection>>,
+    pub progress: Progress,
+}
+
+/// The order to stop.
+#[derive(Clone, Copy)]
+pub(super) struct Stop {
+    /// Connections that can be resumed are given back as they stand.
+    pub hand_over: bool,
+    /// The others are served until they are quiet, or until this time.
+    pub deadline: Instant,
+}
+
+/// What the connections of one worker share.
+pub(super) struct Bench {
+    budget: Budget,
+    scratch: RefCell<Vec<u8>>,
+    stop: Cell<Option<Stop>>,
+    wakers: RefCell<Slab<Waker>>,
+}
+
+impl Bench {
+    pub(super) fn new(budget: Budget) -> Self {
+        Self { budget, scratch: vec![0; SCRATCH_BYTES].into(), stop: Cell::new(None), wakers: RefCell::default() }
+    }
+
+    pub(super) fn stop(&self, stop: Stop) {
+        self.stop.set(Some(stop));
+        self.wakers.borrow().iter().for_each(|(_, waker)| waker.wake_by_ref());
+    }
+}
+
+/// Polls the future in `slot`, if there is one, and empties the slot when it ends.
+fn poll_slot<F: Future>(mut slot: Pin<&mut Option<F>>, context: &mut Context<'_>) -> Option<F::Output> {
+    let Poll::Ready(output) = slot.as_mut().as_pin_mut()?.poll(context) else { return None };
+    slot.set(None);
+    Some(output)
+}
+
+/// Puts a future in `slot` if that is empty, and has the task woken when it ends.
+fn arm<F: Future>(
+    mut slot: Pin<&mut Option<F>>,
+    context: &mut Context<'_>,
+    wait: impl FnOnce() -> F,
+) -> Option<F::Output> {
+    if slot.is_some() {
+        return None;
+    }
+    slot.set(Some(wait()));
+    poll_slot(slot, context).inspect(|_| context.waker().wake_by_ref())
+}
+
+/// Serves a connection to its end, or returns it to be handed over.
+pub(super) async fn serve(Connection { session, tls, progress }: Connection, bench: &Bench) -> Option<Connection> {
+    let client = session.seat.client.clone();
+    let pipeline = Pipeline::new(&session, bench.budget.clone(), &progress);
+    let mut link = Link::new(pipeline, Wire { socket: client.socket.clone(), tls }, progress.input);
+    drop(progress.output);
+    let registration = poll_fn(|context| Poll::Ready(bench.wakers.borrow_mut().insert(context.waker().clone()))).await;
+    let is_kept = run(&mut link, bench).await;
+    bench.wakers.borrow_mut().remove(registration);
+    if is_kept {
+        let progress = link.pipeline.progress(link.backlog());
+        drop(link);
+        return Some(Connection { session, tls: None, progress });
+    }
+    let Link { mut wire, pipeline, .. } = link;
+    drop(pipeline);
+    drop(session);
+    wire.close();
+    log::note(Topic::Connection, format_args!("{}: {} disconnected", client.volume, client.peer));
+    None
+}
+
+/// Returns, with no job running, whether the connection is to be handed over.
+async fn run(link: &mut Link<'_>, bench: &Bench) -> bool {
+    let session = link.pipeline.session;
+    let socket = session.seat.client.socket.as_fd();
+    let mut jobs = TaskSet::new();
+    let (mut input, mut output, mut throttle, mut deadline) = (pin!(None), pin!(None), pin!(None), pin!(None));
+    let sleep_until = |time: Instant| sleep(time.saturating_duration_since(Instant::now()));
+    let on_input = |link: &mut Link<'_>, events: Option<i16>| {
+        link.readable |= events.is_some();
+        if events.is_some_and(|events| events & (libc::POLLRDHUP | libc::POLLHUP | libc::POLLERR) != 0) {
+            link.on_hang_up();
+        }
+    };
+    let mut is_stopping = false;
+    poll_fn(|context| {
+        on_input(link, poll_slot(input.as_mut(), context));
+        link.writable |= poll_slot(output.as_mut(), context).is_some();
+        poll_slot(throttle.as_mut(), context);
+        jobs.poll_woken(context, |finished| link.pipeline.finish(finished));
+        link.send_replies();
+
+        if let Some(stop) = bench.stop.get() {
+            if stop.hand_over && link.wire.tls.is_none() && !link.hung_up && !link.pipeline.ended {
+                return if jobs.is_empty() { Poll::Ready(true) } else { Poll::Pending };
+            }
+            // Look once more, for requests that were sent before the order to stop.
+            link.readable |= !std::mem::replace(&mut is_stopping, true);
+            poll_slot(deadline.as_mut(), context);
+            if Instant::now() < stop.deadline {
+                arm(deadline.as_mut(), context, || sleep_until(stop.deadline));
+            } else if jobs.is_empty() {
+                return Poll::Ready(false);
+            } else {
+                link.pipeline.end();
+            }
+        }
+
+        link.take_requests(&mut bench.scratch.borrow_mut(), &mut |job| jobs.start(job.run(session)));
+        let unsent = link.pipeline.outbox.len();
+        link.send_replies();
+        link.pipeline.credit.settle();
+
+        let is_quiet = link.pause == Pause::Starved && !link.readable && link.pipeline.current.is_none();
+        if (link.pipeline.ended || is_stopping && is_quiet) && jobs.is_empty() && !link.has_unsent() {
+            return Poll::Ready(false);
+        }
+        match link.pause {
+            Pause::Starved if link.readable => context.waker().wake_by_ref(),
+            Pause::Starved => {
+                on_input(link, arm(input.as_mut(), context, || ready(socket, libc::POLLIN | libc::POLLRDHUP)))
+            }
+            Pause::Full if link.pipeline.outbox.len() < unsent => context.waker().wake_by_ref(),
+            Pause::Throttled(time) => drop(arm(throttle.as_mut(), context, || sleep_until(time.min(next_look())))),
+            Pause::Full | Pause::Ended => {}
+        }
+        if link.has_unsent() && link.writable {
+            context.waker().wake_by_ref();
+        } else if link.has_unsent() {
+            link.writable = arm(output.as_mut(), context, || ready(socket, libc::POLLOUT)).is_some();
+        }
+        Poll::Pending
+    })
+    .await
+}
+
+/// A throttled connection looks this often for a peer that has hung up.
+fn next_look() -> Instant {
+    Instant::now() + std::time::Duration::from_millis(250)
+}

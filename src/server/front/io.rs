@@ -1,0 +1,90 @@
+//! The front thread's runtime and streams: tokio-uring, or plain tokio where io_uring is blocked.
+//!
+//! Dropping one of tokio-uring's futures cancels nothing. So no read or write here is ever dropped: to end a wait,
+//! shut the socket down. For the same reason, accepting waits for readiness and leaves nothing in the ring, where
+//! it would take a client from the next server.
+
+use std::io::{self, Read, Write};
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio_uring::buf::BoundedBuf;
+use tokio_uring::net::{TcpStream, UnixStream};
+
+use crate::Error;
+use crate::runtime::io_uring_problem;
+use crate::server::connection::Socket;
+use crate::server::peer::Origin;
+
+/// Which kind of runtime this thread has.
+#[derive(Clone, Copy)]
+pub(in crate::server) struct Io {
+    has_ring: bool,
+}
+
+/// Runs `work`, which may use `tokio::task::spawn_local`.
+pub(in crate::server) fn on_this_thread(work: impl AsyncFnOnce(Io) -> Result<(), Error>) -> Result<(), Error> {
+    if io_uring_problem().is_none()
+        && let Ok(runtime) = tokio_uring::Runtime::new(&tokio_uring::builder())
+    {
+        return runtime.block_on(work(Io { has_ring: true }));
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    tokio::task::LocalSet::new().block_on(&runtime, work(Io { has_ring: false }))
+}
+
+/// Registers a socket that owns its descriptor.
+#[allow(unsafe_code)]
+pub(super) fn watch<T: AsRawFd>(socket: T) -> io::Result<AsyncFd<T>> {
+    // SAFETY: the socket owns its descriptor, which stays open and the same until the registration drops it.
+    Ok(unsafe { AsyncFd::register(socket) }?)
+}
+
+pub(super) enum Stream {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+    Polled(AsyncFd<OwnedFd>),
+}
+
+impl Io {
+    /// A stream on a descriptor of its own, as tokio-uring never gives one back.
+    pub(super) fn stream(self, socket: &OwnedFd, origin: &Origin) -> io::Result<Stream> {
+        let socket = socket.try_clone()?;
+        Ok(match origin {
+            _ if !self.has_ring => Stream::Polled(watch(socket)?),
+            Origin::Tcp { .. } => Stream::Tcp(TcpStream::from_std(socket.into())),
+            Origin::Unix { .. } => Stream::Unix(UnixStream::from_std(socket.into())),
+        })
+    }
+}
+
+impl Stream {
+    /// From one to `limit` bytes. The end of the stream is an error.
+    pub(super) async fn read(&self, limit: usize) -> io::Result<Vec<u8>> {
+        let mut room = vec![0; limit].slice(..limit);
+        let (count, room) = match self {
+            Self::Tcp(stream) => stream.read(room).await,
+            Self::Unix(stream) => stream.read(room).await,
+            Self::Polled(socket) => (socket.async_io(Interest::READABLE, |fd| Socket(fd).read(&mut room)).await, room),
+        };
+        let mut bytes = room.into_inner();
+        bytes.truncate(count?);
+        if bytes.is_empty() { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(bytes) }
+    }
+
+    pub(super) async fn write_all(&self, bytes: Vec<u8>) -> io::Result<()> {
+        match self {
+            _ if bytes.is_empty() => Ok(()),
+            Self::Tcp(stream) => stream.write_all(bytes).await.0,
+            Self::Unix(stream) => stream.write_all(bytes).await.0,
+            Self::Polled(socket) => {
+                let mut rest = &bytes[..];
+                while !rest.is_empty() {
+                    rest = &rest[socket.async_io(Interest::WRITABLE, |fd| Socket(fd).write(rest)).await?..];
+                }
+                Ok(())
+            }
+        }
+    }
+}

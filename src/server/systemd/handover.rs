@@ -1,0 +1,192 @@
+//! Restarts that keep clients connected, through systemd's file descriptor store.
+//!
+//! A client believes in every write that was answered, flushed or not. So its connection may go on only if the
+//! pool is exactly as the last server left it. That server closes the pool with a random token, which any writer
+//! clears, and only then stores the sockets. The next takes the token, and takes the sockets out of the store
+//! before it reads from them: if it crashes, they close.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use serde::{Deserialize, Serialize};
+
+use super::notify;
+use crate::nbd::Export;
+use crate::server::connection::{Connection, Progress, Socket};
+use crate::server::exports::{Entry, Exports};
+use crate::server::peer::Peer;
+use crate::{Error, Pool};
+
+const STATE: &str = "softpool-state";
+const CLIENT: &str = "softpool-client-";
+/// Raise it when a server could misread the state of an earlier one.
+const VERSION: u32 = 1;
+
+/// The state is this as a line of JSON, then each connection's input and output bytes.
+#[derive(Serialize, Deserialize)]
+struct Manifest {
+    version: u32,
+    token: u64,
+    connections: Vec<Saved>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    /// Its socket's name in the store.
+    socket: String,
+    peer: Peer,
+    since: u64,
+    volume: String,
+    volume_id: String,
+    export: Export,
+    progress: Progress,
+    input_length: u64,
+    output_length: u64,
+}
+
+/// Closes the pool, and leaves the `kept` connections for the next server.
+pub(in crate::server) async fn close(pool: &Pool, kept: Vec<Connection>) -> Result<(), Error> {
+    if kept.is_empty() {
+        return pool.close().await;
+    }
+    let token = uuid::Uuid::new_v4().as_u64_pair().0 | 1;
+    let (mut connections, mut sockets) = (Vec::new(), Vec::new());
+    for (number, Connection { session, progress, .. }) in kept.into_iter().enumerate() {
+        let client = &session.seat.client;
+        sockets.push(client.socket.clone());
+        connections.push(Saved {
+            socket: format!("{CLIENT}{token:x}-{number}"),
+            peer: client.peer.clone(),
+            since: client.since,
+            volume: client.volume.clone(),
+            volume_id: client.volume_id.clone(),
+            export: session.export.clone(),
+            input_length: progress.input.len() as u64,
+            output_length: progress.output.len() as u64,
+            progress,
+        });
+    }
+    pool.close_with_token(token).await?;
+    match store(&Manifest { version: VERSION, token, connections }, &sockets) {
+        Ok(()) => tracing::info!("left {} connections with the service manager", sockets.len()),
+        Err(error) => {
+            tracing::warn!("cannot leave the connections with the service manager, so they close: {error}");
+            sockets.iter().for_each(|socket| Socket(socket).shut_down());
+        }
+    }
+    Ok(())
+}
+
+fn store(manifest: &Manifest, sockets: &[Arc<OwnedFd>]) -> io::Result<()> {
+    let file = File::from(memfd_create(STATE, MFdFlags::MFD_CLOEXEC)?);
+    let mut writer = BufWriter::new(&file);
+    serde_json::to_writer(&mut writer, manifest)?;
+    writer.write_all(b"\n")?;
+    for saved in &manifest.connections {
+        writer.write_all(&saved.progress.input)?;
+        writer.write_all(&saved.progress.output)?;
+    }
+    writer.flush()?;
+    // The state goes first: a store that runs out of room then loses only some of the clients.
+    notify::send(&format!("FDSTORE=1\nFDNAME={STATE}"), Some(file.as_fd()))?;
+    for (saved, socket) in manifest.connections.iter().zip(sockets) {
+        notify::send(&format!("FDSTORE=1\nFDNAME={}", saved.socket), Some(socket.as_fd()))?;
+    }
+    notify::barrier()
+}
+
+fn load(state: OwnedFd) -> io::Result<Manifest> {
+    let mut reader = BufReader::new(File::from(state));
+    reader.rewind()?;
+    let mut line = String::new();
+    reader.read_line(&mut line)?;
+    let manifest = serde_json::from_str(&line).ok().filter(|manifest: &Manifest| manifest.version == VERSION);
+    let mut manifest =
+        manifest.ok_or_else(|| io::Error::other("their state is in a format that this version does not read"))?;
+    for Saved { progress, input_length, output_length, .. } in &mut manifest.connections {
+        for (bytes, length) in [(&mut progress.input, *input_length), (&mut progress.output, *output_length)] {
+            if (&mut reader).take(length).read_to_end(bytes)? as u64 != length {
+                return Err(io::Error::other("their state is cut short"));
+            }
+        }
+    }
+    Ok(manifest)
+}
+
+/// What the last server left.
+#[derive(Default)]
+pub(in crate::server) struct Stored {
+    state: Option<OwnedFd>,
+    sockets: HashMap<String, Arc<OwnedFd>>,
+}
+
+impl Stored {
+    /// Gives `fd` back if it is not part of a hand-over.
+    pub(super) fn claim(&mut self, name: String, fd: OwnedFd) -> Option<OwnedFd> {
+        match name.as_str() {
+            STATE => self.state = Some(fd),
+            _ if name.starts_with(CLIENT) => drop(self.sockets.insert(name, fd.into())),
+            _ => return Some(fd),
+        }
+        None
+    }
+
+    /// Returns the connections that may go on, and breaks the others.
+    pub(in crate::server) async fn resume(mut self, exports: &Exports) -> Vec<Connection> {
+        let mut connections = Vec::new();
+        if self.state.is_none() && self.sockets.is_empty() {
+            return connections;
+        }
+        let manifest = self.take_over(&exports.pool).await;
+        let count = self.sockets.len();
+        let manifest =
+            manifest.inspect_err(|reason| tracing::warn!("closing the last server's {count} connections: {reason}"));
+        for saved in manifest.into_iter().flat_map(|manifest| manifest.connections) {
+            let Some(socket) = self.sockets.get(&saved.socket) else { continue };
+            let (name, whose) = (saved.socket.clone(), format!("{} to {}", saved.peer, saved.volume));
+            match revive(saved, socket, exports).await {
+                Ok(connection) => {
+                    self.sockets.remove(&name);
+                    connections.push(connection);
+                }
+                Err(reason) => tracing::warn!("closing the connection of {whose}: {reason}"),
+            }
+        }
+        self.sockets.values().for_each(|socket| Socket(socket).shut_down());
+        tracing::info!("resumed {} of {count} connections", connections.len());
+        connections
+    }
+
+    async fn take_over(&mut self, pool: &Pool) -> Result<Manifest, Error> {
+        for name in self.sockets.keys().map(String::as_str).chain([STATE]) {
+            notify::send(&format!("FDSTOREREMOVE=1\nFDNAME={name}"), None)?;
+        }
+        notify::barrier()?;
+        let token = pool.take_token().await?;
+        let manifest = load(self.state.take().ok_or_else(|| io::Error::other("their state is missing"))?)?;
+        if token != Some(manifest.token) {
+            return Err(Error::new(crate::ErrorKind::Invalid, "the pool has been changed since that server stopped"));
+        }
+        Ok(manifest)
+    }
+}
+
+/// The access rules of today apply.
+async fn revive(saved: Saved, socket: &Arc<OwnedFd>, exports: &Exports) -> Result<Connection, String> {
+    let Saved { peer, since, volume, volume_id, export, progress, .. } = saved;
+    if exports.policy().tls_offer() == crate::nbd::TlsOffer::Required {
+        return Err("TLS is now required".into());
+    }
+    // Its name matters to the rules if it is an alias, but the volume may have been renamed under the client.
+    let is_same = exports.look(&peer, &volume).await.is_ok_and(|(found, _)| found.id() == volume_id);
+    let name = if is_same { volume } else { format!("id:{volume_id}") };
+    let Export { size, writable, structured, contexts } = export;
+    let entry = Entry { peer: &peer, socket, name: &name, structured, contexts, resumed: Some((since, writable)) };
+    let mut session = exports.enter(entry).await.map_err(|refusal| refusal.reason)?;
+    session.export.size = size.min(session.export.size);
+    Ok(Connection { session, tls: None, progress })
+}

@@ -1,0 +1,82 @@
+//! Running under systemd: readiness, the watchdog, socket activation and restarts that keep clients.
+
+pub(super) mod handover;
+mod notify;
+
+use std::os::fd::{FromRawFd, OwnedFd};
+
+use sd_notify::NotifyState;
+use tokio::sync::Notify;
+
+use super::config::invalid;
+use super::exports::Exports;
+use super::listeners::Listener;
+use super::log::{self, Topic};
+use super::worker::Workers;
+use crate::Error;
+
+/// The descriptors that the process was started with.
+#[derive(Default)]
+pub(super) struct Inherited {
+    pub listeners: Vec<Listener>,
+    pub stored: handover::Stored,
+}
+
+/// Call it once, before anything is opened.
+#[allow(unsafe_code)]
+pub(super) fn inherit() -> Result<Inherited, Error> {
+    let unusable = |error| invalid(format!("cannot use a socket from the service manager: {error}"));
+    let mut inherited = Inherited::default();
+    for (fd, name) in sd_notify::listen_fds_with_names().map_err(unusable)? {
+        // SAFETY: the descriptor was found to be open, was passed to this very process, and has no other owner.
+        let fd = unsafe { OwnedFd::from_raw_fd(fd) };
+        if let Some(fd) = inherited.stored.claim(name, fd) {
+            inherited.listeners.push(Listener::adopt(fd).map_err(unusable)?);
+        }
+    }
+    Ok(inherited)
+}
+
+/// Whether connections may outlive this process. Before version 254 systemd does not say, and closes what it
+/// has no room for.
+pub(super) fn has_store() -> bool {
+    notify::is_managed() && std::env::var_os("FDSTORE").is_none_or(|room| room != "0")
+}
+
+fn tell(state: &[NotifyState<'_>]) {
+    let text: String = state.iter().map(|line| format!("{line}\n")).collect();
+    if let Err(error) = notify::send(&text, None) {
+        log::note(Topic::Fault, format_args!("cannot reach the service manager: {error}"));
+    }
+}
+
+fn status(exports: &Exports) -> String {
+    let (status, connections) = (exports.pool.status(), exports.activity.connections());
+    let fault = status.read_only.map(|why| format!("READ-ONLY: {}; ", why.replace('\n', " "))).unwrap_or_default();
+    let [free, size] = [status.free, status.size].map(indicatif::BinaryBytes);
+    format!("{fault}volumes: {}, connections: {connections}, free: {free} of {size}", status.volumes)
+}
+
+pub(super) fn ready(exports: &Exports) {
+    tell(&[NotifyState::Ready, NotifyState::Status(&status(exports))]);
+}
+
+pub(super) fn reloading() {
+    tell(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
+}
+
+pub(super) fn stopping() {
+    tell(&[NotifyState::Stopping, NotifyState::Status("stopping")]);
+}
+
+/// Reports life only after every worker has come round and the device has answered a read.
+pub(super) async fn watchdog(exports: &Exports, workers: &Workers, stopping: &Notify) {
+    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    while tokio::time::timeout(limit / 4, stopping.notified()).await.is_err() {
+        workers.roll_call().await;
+        match exports.pool.heartbeat().await {
+            Ok(()) => tell(&[NotifyState::Watchdog, NotifyState::Status(&status(exports))]),
+            Err(error) => log::note(Topic::Fault, format_args!("the pool does not answer the watchdog: {error}")),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Limits on requests and bytes per second, shared without a lock by all connections to a volume.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+const SECOND: u64 = 1_000_000_000;
+/// After a pause, this much of a second's quota may be used at once.
+const BURST: u64 = SECOND / 10;
+
+static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+#[derive(Default)]
+struct Rate {
+    /// Zero means no limit.
+    per_second: AtomicU64,
+    /// When all that was admitted will have been paid for, in nanoseconds after the epoch.
+    paid_at: AtomicU64,
+}
+
+impl Rate {
+    fn set(&self, per_second: u64) {
+        if self.per_second.swap(per_second, Relaxed) != per_second {
+            self.paid_at.store(0, Relaxed);
+        }
+    }
+
+    fn book(&self, amount: u64, now: Instant) -> Option<Instant> {
+        let price = (amount * SECOND).checked_div(self.per_second.load(Relaxed)).filter(|&price| price > 0)?;
+        let now = now.saturating_duration_since(*EPOCH).as_nanos() as u64;
+        let pay = |paid_at: u64| Some(paid_at.max(now).saturating_add(price));
+        let turn = self.paid_at.fetch_update(Relaxed, Relaxed, pay).ok()?.saturating_sub(BURST);
+        (turn > now).then(|| *EPOCH + Duration::from_nanos(turn))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Throttle {
+    requests: Rate,
+    bytes: Rate,
+}
+
+impl Throttle {
+    pub(super) fn set(&self, iops: Option<u64>, bandwidth: Option<u64>) {
+        self.requests.set(iops.unwrap_or(0));
+        self.bytes.set(bandwidth.unwrap_or(0));
+    }
+
+    /// Books one request, and returns when it may begin if that is not at once.
+    pub(super) fn book(&self, bytes: u32, now: Instant) -> Option<Instant> {
+        self.requests.book(1, now).max(self.bytes.book(bytes.into(), now))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tighter_limit_sets_the_pace() {
+        let (throttle, now) = (Throttle::default(), *EPOCH + Duration::from_secs(5));
+        let wait_of_the_last = |count, bytes| (0..count).map(|_| throttle.book(bytes, now)).last()?.map(|at| at - now);
+        assert_eq!(wait_of_the_last(1000, 4096), None);
+        throttle.set(Some(100), Some(1 << 20));
+        assert_eq!(wait_of_the_last(11, 512), None);
+        assert_eq!(wait_of_the_last(100, 512), Some(Duration::from_secs(1)));
+        throttle.set(Some(1000), Some(2 << 20));
+        assert_eq!(wait_of_the_last(5, 1 << 20), Some(Duration::from_millis(1900)));
+    }
+}
