@@ -22,4 +22,5 @@ mod runtime;
 mod softdep;
 
 pub use device::{Location, OpenError};
+pub use fs::check::check;
 pub use runtime::{Buffer, block_on};

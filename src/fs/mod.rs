@@ -1,5 +1,6 @@
 //! The engine: a small file system whose writes are ordered by soft updates.
 
+pub(crate) mod check;
 mod error;
 pub(crate) mod format;
 mod report;

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use super::branch::Branch;
 use super::header::{self, Links, NO_NODE, ROOT};
 use super::leaf::Leaf;
-use super::{Entry, HashTree, NameHasher, entry, remote};
+use super::{Entry, HashTree, Holder, NameHasher, entry, inline, remote};
 use crate::node::{BadNode, NodeNumber, NodeRead};
 
 impl HashTree {
@@ -26,6 +26,20 @@ impl HashTree {
             require(forward == NO_NODE, node, "links past the end of its level")?;
         }
         Ok(walk.reached.len() as u64)
+    }
+
+    /// What can be read from one part of a damaged tree, without the rest. A node that is no leaf gives an error.
+    pub(crate) fn salvage<S: NodeRead>(&self, store: &S, holder: Holder) -> Vec<Result<Entry, S::Error>> {
+        let entries = || -> Result<Vec<_>, S::Error> {
+            let Holder::Leaf(number) = holder else {
+                return Ok(inline::parse(store.inline())?.into_iter().map(|record| entry(store, record)).collect());
+            };
+            let leaf = Leaf::parse(number, store.read(number)?)?;
+            let items = (0..leaf.count()).filter_map(|index| leaf.item(index).ok());
+            let intact = items.filter(|item| item.hash == self.hasher.hash(item.record.name));
+            Ok(intact.map(|item| entry(store, item.record)).collect())
+        };
+        entries().unwrap_or_else(|error| vec![Err(error)])
     }
 }
 

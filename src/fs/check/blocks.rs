@@ -1,0 +1,164 @@
+//! The walk over all block maps, which counts the pointers to every block.
+
+use rustc_hash::FxHashMap;
+
+use super::claims::Claim;
+use super::survey::Survey;
+use crate::fs::Result;
+use crate::fs::format::{Extent, Flags, InodeKind, Subtree, backlog_page, backlog_slot};
+
+/// What is wrong with a block, from the least to the most serious.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Suspicion {
+    MarkedFree,
+    CountTooLow,
+    /// It has several pointers, and one is from a file that shares nothing.
+    Unshareable,
+    Overlap,
+}
+
+/// The blocks at fault. Whose they are is found out by a second walk, which a sound pool is spared.
+#[derive(Default)]
+pub(super) struct Suspects {
+    fragments: FxHashMap<u64, Suspicion>,
+    has_bad_pointers: bool,
+}
+
+impl Suspects {
+    pub(super) fn add(&mut self, extent: Extent, suspicion: Suspicion) {
+        for fragment in extent.start.0..extent.end().0 {
+            let worst = self.fragments.entry(fragment).or_insert(suspicion);
+            *worst = suspicion.max(*worst);
+        }
+    }
+
+    pub(super) fn about(&self, extent: Extent) -> Option<Suspicion> {
+        (extent.start.0..extent.end().0).filter_map(|fragment| self.fragments.get(&fragment).copied()).max()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.fragments.is_empty() && !self.has_bad_pointers
+    }
+}
+
+/// Tells one indirect block, in one place of a map, from all others.
+pub(super) type MapKey = (u64, u64);
+
+pub(super) fn map_key(subtree: Subtree) -> MapKey {
+    (subtree.pointer.0, subtree.first << 8 | u64::from(subtree.level))
+}
+
+#[derive(Default)]
+struct Walk {
+    /// The indirect blocks that may be met again, and the fragments that each maps.
+    seen: FxHashMap<MapKey, u64>,
+    is_file: bool,
+    is_leak: bool,
+}
+
+impl Survey<'_> {
+    /// Files that may share go first, so that a block's second pointer is the one without the right to it. Among
+    /// equals the named go first, so that what is new to the nameless is leaked.
+    pub(super) async fn claim_blocks(&mut self) -> Result<()> {
+        let backlog = self.read_backlog().await?;
+        let mut turns: [Vec<u32>; 4] = Default::default();
+        for (row, record) in self.table.records.iter().enumerate() {
+            let may_share = record.kind == InodeKind::File && self.table.inode(row).flags.has(Flags::MAY_SHARE);
+            turns[2 * usize::from(!may_share) + usize::from(!record.is_named())].push(row as u32);
+        }
+        let mut walk = Walk::default();
+        for (turn, rows) in turns.into_iter().enumerate() {
+            let may_share = turn < 2;
+            walk.is_leak = turn % 2 == 1;
+            for row in rows {
+                let (inode, mut used) = (self.table.inode(row as usize), 0);
+                walk.is_file = inode.kind == InodeKind::File;
+                for subtree in inode.subtrees() {
+                    used += self.claim_subtree(&mut walk, Subtree { may_share, ..subtree }).await?;
+                }
+                self.table.records[row as usize].used = used;
+            }
+            walk.is_file = true;
+            for &subtree in backlog.iter().filter(|subtree| subtree.may_share == may_share && turn % 2 == 0) {
+                self.claim_subtree(&mut walk, subtree).await?;
+            }
+        }
+        self.backlog = backlog;
+        Ok(())
+    }
+
+    async fn read_backlog(&mut self) -> Result<Vec<Subtree>> {
+        let superblock = &self.reader.superblock;
+        let (mut backlog, mut page) = (Vec::new(), None);
+        for entry in 0..superblock.backlog as usize {
+            let (page_index, sector, index) = backlog_slot(entry);
+            let id = backlog_page(page_index, superblock.sequence);
+            if (sector, index) == (0, 0) {
+                page = Some(self.reader.page(id).await?);
+            }
+            match page.as_ref().and_then(|page| page.sector(sector)).map(|payload| Subtree::decode(payload, index)) {
+                Some(Some(subtree)) => backlog.extend((!subtree.pointer.is_hole()).then_some(subtree)),
+                None if index > 0 => {}
+                _ => self.findings.add(format_args!("{id} is damaged")),
+            }
+        }
+        Ok(backlog)
+    }
+
+    /// Returns the fragments behind its pointers of level 0.
+    async fn claim_subtree(&mut self, walk: &mut Walk, subtree: Subtree) -> Result<u64> {
+        if subtree.level == 0 {
+            Ok(self.claim_contents(walk, subtree))
+        } else {
+            Box::pin(self.claim_map(walk, subtree)).await
+        }
+    }
+
+    fn claim_contents(&mut self, walk: &Walk, subtree: Subtree) -> u64 {
+        if !self.reader.allows(subtree.pointer, walk.is_file) {
+            self.suspects.has_bad_pointers = true;
+            return 0;
+        }
+        self.claim(walk, subtree, walk.is_file);
+        subtree.pointer.extent().fragments
+    }
+
+    async fn claim_map(&mut self, walk: &mut Walk, subtree: Subtree) -> Result<u64> {
+        if let Some(&used) = walk.seen.get(&map_key(subtree)) {
+            self.claim(walk, subtree, false);
+            return Ok(used);
+        }
+        let page = if self.reader.allows(subtree.pointer, false) {
+            Some(self.reader.page(subtree.page()).await?)
+        } else {
+            None
+        };
+        self.suspects.has_bad_pointers |= page.as_ref().is_none_or(|page| page.damaged != 0);
+        // A page with no sound sector may well be someone else's.
+        let Some(page) = page.filter(|page| !page.is_lost()) else { return Ok(0) };
+        let (claim, mut used) = (self.claim(walk, subtree, false), 0);
+        for (_, child) in page.children(subtree) {
+            used += if child.level == 0 {
+                self.claim_contents(walk, child)
+            } else {
+                self.claim_subtree(walk, child).await?
+            };
+        }
+        if subtree.may_share || claim != Claim::First {
+            walk.seen.insert(map_key(subtree), used);
+        }
+        Ok(used)
+    }
+
+    fn claim(&mut self, walk: &Walk, subtree: Subtree, is_data: bool) -> Claim {
+        let extent = subtree.pointer.extent();
+        let claim = self.claims.claim(extent, is_data);
+        match claim {
+            Claim::First if walk.is_leak => self.findings.leaked_fragments += extent.fragments,
+            Claim::Again if !subtree.may_share => self.suspects.add(extent, Suspicion::Unshareable),
+            Claim::Overlap => self.suspects.add(extent, Suspicion::Overlap),
+            _ => {}
+        }
+        claim
+    }
+}

@@ -1,0 +1,32 @@
+//! `check`: a second reading of the format, without the engine's cache or allocator. docs/format.md has its rules.
+
+mod blame;
+mod blocks;
+mod claims;
+mod findings;
+mod index;
+mod names;
+mod reader;
+mod space;
+mod survey;
+mod table;
+mod tree_file;
+
+use survey::Survey;
+
+use super::{CheckReport, Result};
+use crate::device::{Access, Device, Location};
+
+/// Verifies all metadata of an idle pool, and tells leaks from damage.
+///
+/// It writes nothing unless `repair` is set. The report then describes the repaired pool, and lists what was done.
+pub async fn check(location: &Location, repair: bool) -> Result<CheckReport> {
+    if repair {
+        return Err(super::Error::new(super::ErrorKind::Unsupported, "this softpool cannot repair a pool"));
+    }
+    check_device(&location.open(Access::ReadOnly)?).await
+}
+
+pub(crate) async fn check_device(device: &Device) -> Result<CheckReport> {
+    Ok(Survey::of(device).await?.into_report())
+}
