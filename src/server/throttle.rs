@@ -1,7 +1,7 @@
 //! Limits on requests and bytes per second, shared without a lock by all connections to a volume.
 
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Relaxed, Ordering::Release};
 use std::time::{Duration, Instant};
 
 const SECOND: u64 = 1_000_000_000;
@@ -19,10 +19,13 @@ struct Rate {
 }
 
 impl Rate {
-    fn set(&self, per_second: u64) {
-        if self.per_second.swap(per_second, Relaxed) != per_second {
+    /// Returns whether that is a change.
+    fn set(&self, per_second: u64) -> bool {
+        let is_new = self.per_second.swap(per_second, Relaxed) != per_second;
+        if is_new {
             self.paid_at.store(0, Relaxed);
         }
+        is_new
     }
 
     fn book(&self, amount: u64, now: Instant) -> Option<Instant> {
@@ -38,17 +41,35 @@ impl Rate {
 pub(super) struct Throttle {
     requests: Rate,
     bytes: Rate,
+    revision: AtomicU64,
+}
+
+/// When a request may begin.
+#[derive(Clone, Copy)]
+pub(super) struct Booking {
+    pub time: Instant,
+    bytes: u32,
+    revision: u64,
 }
 
 impl Throttle {
     pub(super) fn set(&self, iops: Option<u64>, bandwidth: Option<u64>) {
-        self.requests.set(iops.unwrap_or(0));
-        self.bytes.set(bandwidth.unwrap_or(0));
+        if self.requests.set(iops.unwrap_or(0)) | self.bytes.set(bandwidth.unwrap_or(0)) {
+            self.revision.fetch_add(1, Release);
+        }
     }
 
-    /// Books one request, and returns when it may begin if that is not at once.
-    pub(super) fn book(&self, bytes: u32, now: Instant) -> Option<Instant> {
-        self.requests.book(1, now).max(self.bytes.book(bytes.into(), now))
+    /// Books one request. With no booking, it may begin at once.
+    pub(super) fn book(&self, bytes: u32, now: Instant) -> Option<Booking> {
+        let revision = self.revision.load(Acquire);
+        let time = self.requests.book(1, now).max(self.bytes.book(bytes.into(), now))?;
+        Some(Booking { time, bytes, revision })
+    }
+
+    /// The booking if it still has to wait, made anew if the limits have changed.
+    pub(super) fn review(&self, booking: Booking, now: Instant) -> Option<Booking> {
+        let is_stale = booking.revision != self.revision.load(Acquire);
+        if is_stale { self.book(booking.bytes, now) } else { Some(booking).filter(|_| booking.time > now) }
     }
 }
 
@@ -59,7 +80,8 @@ mod tests {
     #[test]
     fn the_tighter_limit_sets_the_pace() {
         let (throttle, now) = (Throttle::default(), *EPOCH + Duration::from_secs(5));
-        let wait_of_the_last = |count, bytes| (0..count).map(|_| throttle.book(bytes, now)).last()?.map(|at| at - now);
+        let wait_of_the_last =
+            |count, bytes| (0..count).map(|_| throttle.book(bytes, now)).last()?.map(|at| at.time - now);
         assert_eq!(wait_of_the_last(1000, 4096), None);
         throttle.set(Some(100), Some(1 << 20));
         assert_eq!(wait_of_the_last(11, 512), None);

@@ -55,8 +55,9 @@ impl Pipeline<'_> {
                 }
                 continue;
             };
-            if let Some(time) = self.not_before.filter(|&time| time > now) {
-                return Ok(Pause::Throttled(time));
+            self.booking = self.booking.and_then(|booking| self.session.seat.throttle.review(booking, now));
+            if let Some(booking) = self.booking {
+                return Ok(Pause::Throttled(booking.time));
             }
             match self.next_job(key, input) {
                 Ok(job) => job.and_then(&mut *start).into_iter().for_each(|finished| self.finish(finished)),
@@ -70,7 +71,7 @@ impl Pipeline<'_> {
         let checked = request.validate(&self.session.export);
         let operation = checked.as_ref().ok().copied();
         let moves_data = operation.is_some_and(|operation| matches!(operation.command, Command::Read | Command::Write));
-        self.not_before = self.session.seat.throttle.book(if moves_data { request.length } else { 0 }, now);
+        self.booking = self.session.seat.throttle.book(if moves_data { request.length } else { 0 }, now);
         self.expects_bulk = request.payload_length() >= 64 << 10;
         let open = Open { request, operation, taken: now, begun: 0, running: 0, failure: checked.err() };
         self.current = Some(self.open.insert(open));

@@ -186,7 +186,7 @@ async fn run(link: &mut Link<'_>, bench: &Bench) -> bool {
     .await
 }
 
-/// A throttled connection looks this often for a peer that has hung up.
+/// A throttled connection looks this often for new limits, and for a peer that has hung up.
 fn next_look() -> Instant {
     Instant::now() + std::time::Duration::from_millis(250)
 }

@@ -14,6 +14,7 @@ use crate::nbd::reply::{self, Head};
 use crate::nbd::{Command, ErrorCode, Failure, Operation, Request, RequestReader};
 use crate::server::log::{self, Topic};
 use crate::server::request::{Reply, execute};
+use crate::server::throttle::Booking;
 
 /// A request that has not been answered in full.
 pub(super) struct Open {
@@ -69,7 +70,7 @@ pub(super) struct Pipeline<'a> {
     /// The request that has jobs yet to begin. The next header waits for it.
     pub current: Option<usize>,
     pub piece: Option<Piece>,
-    pub not_before: Option<Instant>,
+    pub booking: Option<Booking>,
     pub expects_bulk: bool,
     pub ended: bool,
     pub credit: Credit,
@@ -84,7 +85,7 @@ impl<'a> Pipeline<'a> {
             open: Slab::new(),
             current: None,
             piece: None,
-            not_before: None,
+            booking: None,
             expects_bulk: false,
             ended: false,
             credit: Credit::new(budget),

@@ -82,6 +82,7 @@ impl Greeter<'_> {
             match outcome {
                 Ok(None) => {}
                 Ok(Some(session)) => {
+                    self.front.handshakes.mark_seated(self.visit);
                     channel.write_all(self.handshake.take_output()).await?;
                     return Ok(Some(Connection { session, tls: channel.tls, progress: Progress::default() }));
                 }

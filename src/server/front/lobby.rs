@@ -18,6 +18,8 @@ const STEPS: u32 = 30;
 pub(super) struct Lobby {
     /// Oldest first.
     waiting: RefCell<BTreeMap<u64, Arc<OwnedFd>>>,
+    /// Those that have a seat and await only our last reply. They no longer make way for others.
+    seated: RefCell<BTreeMap<u64, Arc<OwnedFd>>>,
     /// Also counts those that were sent away and have not yet gone.
     present: Cell<usize>,
     serial: Cell<u64>,
@@ -60,6 +62,10 @@ impl Lobby {
         Visit { serial, socket, patience, last_step: Cell::new(Instant::now()) }
     }
 
+    pub(super) fn mark_seated(&self, visit: &Visit) {
+        self.seated.borrow_mut().extend(self.waiting.borrow_mut().remove_entry(&visit.serial));
+    }
+
     /// Runs `talk` to its end, which a shut-down socket hastens if it is overdue. Returns whether it was.
     pub(super) async fn attend(&self, visit: &Visit, talk: impl Future<Output = ()>) -> bool {
         tokio::pin!(talk);
@@ -69,6 +75,7 @@ impl Lobby {
             talk.await;
         }
         self.waiting.borrow_mut().remove(&visit.serial);
+        self.seated.borrow_mut().remove(&visit.serial);
         self.present.set(self.present.get() - 1);
         self.departure.notify_waiters();
         is_overdue
@@ -80,6 +87,7 @@ impl Lobby {
     }
 
     pub(super) async fn clear(&self) {
+        self.waiting.borrow_mut().append(&mut self.seated.borrow_mut());
         while self.send_away_oldest() {}
         while self.present.get() > 0 {
             self.departure.notified().await;
