@@ -67,8 +67,3 @@ pub(super) fn find_bit(bitmap: &[u8], bits: Range<usize>, value: bool) -> Option
     }
     None
 }
-
-/// Seconds since 1970.
-pub(super) fn now() -> i64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as i64)
-}

@@ -9,14 +9,15 @@ use std::io::{self, Seek, SeekFrom, Write};
 use ferrosys::ext::{Compat, FormatOptions, GrowReservation, JournalSize, Timestamp, TreeBuilder, format_to};
 use uuid::Uuid;
 
-use super::bytes::{is_zero, now};
+use super::attributes::Time;
+use super::bytes::is_zero;
 use super::spread::spread;
 use super::{Disk, Error, MAX_RUN};
 
 pub(super) const BLOCK: usize = 4096;
 /// The least that holds a journal.
-pub(super) const MIN_SIZE: u64 = 8 << 20;
-const MAX_SIZE: u64 = 64 << 40;
+const MIN_SIZE: u64 = 8 << 20;
+pub(super) const MAX_SIZE: u64 = 64 << 40;
 const SEED_SIZE: u64 = 2 << 30;
 /// 64 MiB. A journal is a ring, so in time all of it takes space in the pool, and again in every clone.
 const LARGE_JOURNAL_BLOCKS: u32 = 16384;
@@ -47,7 +48,7 @@ pub(crate) fn format(disk: &dyn Disk) -> Result<(), Error> {
 
 fn options() -> FormatOptions {
     let random = || Uuid::new_v4().into_bytes();
-    let mut options = FormatOptions::new(random(), Timestamp::from_secs(now()), random());
+    let mut options = FormatOptions::new(random(), Timestamp::from_secs(Time::now().seconds), random());
     // Older e2fsck rejects an orphan file. resize2fs and the kernel grow a file system without a resize inode.
     options.feature.compat = options.feature.compat.without(Compat::ORPHAN_FILE | Compat::RESIZE_INODE);
     options.grow = GrowReservation::None;

@@ -1,25 +1,56 @@
 //! The ext4 inside a volume: formatting it, and reading and changing its files without a mount.
 //!
 //! Nothing here orders its writes. The caller works on a private volume, and drops it after any error.
+//!
+//! Files cross between a volume and the user's machine as tar streams, because the process that holds the volume
+//! may not be able to open the user's files. [`local`] is the user's half.
 
+mod allocate;
+mod archive;
+mod attributes;
 mod bytes;
+mod cache;
+mod content;
+mod directory;
+mod edit;
 mod error;
+mod extents;
+mod features;
+mod filesystem;
 mod format;
 mod group;
 mod identity;
+mod inode;
+mod inspect;
+mod journal;
+mod local;
+mod names;
+mod populate;
+mod resolve;
 mod spread;
 mod superblock;
 #[cfg(test)]
 pub(crate) mod tests;
+mod walk;
+mod xattr;
 
 use std::io;
 
+pub(crate) use attributes::Kind;
+pub(crate) use edit::{put, remove};
 pub(crate) use error::Error;
 pub(crate) use format::format;
 pub(crate) use identity::renew_uuid;
+pub(crate) use inspect::{Entry, get, list};
+pub(crate) use local::{Skipped, copy_file, pack, unpack};
+pub(crate) use populate::format_from;
 
 /// The longest single read or write, in bytes.
 const MAX_RUN: usize = 4 << 20;
+/// The longest path or link target, as in Linux.
+const MAX_PATH: usize = 4095;
+/// The most extents, or stretches of data between holes, that one file may have. It bounds memory.
+const MAX_EXTENTS: usize = 1 << 20;
 
 /// A volume, reached by blocking calls at any offset and length.
 pub(crate) trait Disk {

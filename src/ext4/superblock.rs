@@ -49,6 +49,7 @@ pub(super) struct Feature(pub usize, pub u32);
 
 impl Feature {
     pub const JOURNAL: Self = Self(at::COMPAT, 0x4);
+    pub const XATTR: Self = Self(at::COMPAT, 0x8);
     pub const DIR_INDEX: Self = Self(at::COMPAT, 0x20);
     pub const SPARSE_SUPER2: Self = Self(at::COMPAT, 0x200);
     pub const STABLE_INODES: Self = Self(at::COMPAT, 0x800);

@@ -8,6 +8,7 @@ use std::process::Command;
 
 use tempfile::NamedTempFile;
 
+use crate::ext4::bytes::is_zero;
 use crate::ext4::{Disk, MAX_RUN};
 
 const PAGE: usize = 64 << 10;
@@ -67,6 +68,12 @@ impl Disk for MemoryDisk {
     }
 }
 
+impl ext4_view::Ext4Read for MemoryDisk {
+    fn read(&mut self, offset: u64, buf: &mut [u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+        Ok(self.read_at(offset, buf)?)
+    }
+}
+
 pub(crate) struct Image(NamedTempFile);
 
 impl Image {
@@ -93,6 +100,17 @@ impl Image {
 
     pub fn path(&self) -> &std::path::Path {
         self.0.path()
+    }
+
+    pub fn to_memory(&self) -> MemoryDisk {
+        let (disk, mut page) = (MemoryDisk::new(self.size()), vec![0; PAGE]);
+        for offset in (0..self.size()).step_by(PAGE) {
+            self.read_at(offset, &mut page).unwrap();
+            if !is_zero(&page) {
+                disk.write_at(offset, &page).unwrap();
+            }
+        }
+        disk
     }
 
     /// e2fsck exits with success after some complaints, wrong totals among them.

@@ -1,15 +1,9 @@
 //! Formatting, and new UUIDs.
 
-use super::{GIB, Image, MIB, MemoryDisk, TIB};
+use super::{GIB, Image, MIB, MemoryDisk, TIB, formatted};
 use crate::ext4::bytes::Fields;
 use crate::ext4::superblock::{self, Feature, Superblock, at};
 use crate::ext4::{Disk, Error, format, renew_uuid};
-
-fn formatted(size: u64) -> MemoryDisk {
-    let disk = MemoryDisk::new(size);
-    format(&disk).unwrap();
-    disk
-}
 
 #[test]
 fn a_new_file_system_is_thin() {

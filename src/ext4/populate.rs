@@ -1,0 +1,210 @@
+//! Making an ext4 from a tar, in one pass.
+
+use std::cell::RefCell;
+use std::io::{self, Read};
+
+use super::archive::{Body, Member, Reader};
+use super::attributes::{Attributes, Kind};
+use super::bytes::Fields;
+use super::content::DataWriter;
+use super::directory::Directory;
+use super::error::PathProblem;
+use super::filesystem::Filesystem;
+use super::format::{BLOCK, MAX_SIZE, format};
+use super::inode::{BODY, Inode, ROOT};
+use super::superblock::{self, Superblock, at};
+use super::{Disk, Error};
+
+/// Formats a volume that reads as zeroes, and fills it from a plain, gzip or zstd tar.
+pub(crate) fn format_from(disk: &dyn Disk, tar: &mut dyn Read) -> Result<(), Error> {
+    format(disk)?;
+    fill(disk, tar)
+}
+
+pub(super) fn fill(disk: &dyn Disk, tar: &mut dyn Read) -> Result<(), Error> {
+    let (mut reader, mut needs) = (Reader::new(tar)?, Needs::default());
+    let result = Filesystem::change(disk, |fs| {
+        let mut import = Import { fs, writer: DataWriter::new(fs), parent: None };
+        while let Some(member) = reader.next()? {
+            needs
+                .add(&member)
+                .and_then(|()| import.add(&member, &mut reader))
+                .map_err(|error| error.at(&member.path))?;
+        }
+        Ok(())
+    });
+    let Err(Error::Full) = result else { return result };
+    while let Some(member) = reader.next()? {
+        needs.add(&member).map_err(|error| error.at(&member.path))?;
+    }
+    Err(Error::DoesNotFit { needed: needs.volume_size(disk.size())? })
+}
+
+struct Import<'f> {
+    fs: &'f Filesystem<'f>,
+    writer: DataWriter<'f>,
+    /// The last member's folder, and its path.
+    parent: Option<(Vec<u8>, Directory<'f>)>,
+}
+
+impl<'f> Import<'f> {
+    fn add(&mut self, member: &Member, reader: &mut Reader<'_>) -> Result<(), Error> {
+        let mut names = member.names()?;
+        let Some(name) = names.pop() else {
+            self.parent = None;
+            return match member.body {
+                Body::Folder => self.update(self.fs.inode(ROOT)?, &member.attributes),
+                _ => Err(PathProblem::IsAFolder.into()),
+            };
+        };
+        let path = names.join(&b'/');
+        let mut parent = match self.parent.take() {
+            Some((known, parent)) if known == path => parent,
+            _ => self.open_folder(&path)?,
+        };
+        self.add_to(&mut parent, name, member, reader)?;
+        self.parent = Some((path, parent));
+        Ok(())
+    }
+
+    /// A tar need not list a folder before its contents, or at all.
+    fn open_folder(&self, path: &[u8]) -> Result<Directory<'f>, Error> {
+        let attributes = Attributes::new(0o755, 0, 0);
+        let resolved = self.fs.resolve(path, true, Some(&attributes))?;
+        let inode = match (resolved.inode, resolved.entry) {
+            (Some(inode), _) => inode,
+            (None, entry) => {
+                let (parent, name) = entry.ok_or(PathProblem::NotFound)?;
+                self.fs.make_folder(&mut Directory::open(self.fs, self.fs.inode(parent)?)?, &name, &attributes)?
+            }
+        };
+        Directory::open(self.fs, inode)
+    }
+
+    fn add_to(
+        &mut self,
+        parent: &mut Directory<'_>,
+        name: &[u8],
+        member: &Member,
+        reader: &mut Reader<'_>,
+    ) -> Result<(), Error> {
+        let (fs, attributes) = (self.fs, &member.attributes);
+        let mut inode;
+        match &member.body {
+            Body::Folder => {
+                return match parent.lookup(name)?.map(|number| fs.inode(number)).transpose()? {
+                    Some(folder) if folder.kind == Kind::Folder => self.update(folder, attributes),
+                    _ => fs.make_folder(parent, name, attributes).map(drop),
+                };
+            }
+            Body::HardLink(target) => {
+                let inode = fs.resolve(target, false, None).and_then(|resolved| Ok(resolved.existing()?));
+                return fs.hard_link(parent, name, inode.map_err(|error| error.at(target))?);
+            }
+            Body::File { size, regions } => {
+                inode = fs.new_inode(Kind::File, attributes)?;
+                for region in regions {
+                    self.writer.copy(region.clone(), |buffer| reader.read(buffer))?;
+                }
+                self.writer.finish(&mut inode, *size)?;
+            }
+            Body::Symlink(target) => {
+                inode = fs.new_inode(Kind::Symlink, &Attributes { permissions: 0o777, ..attributes.clone() })?;
+                fs.set_target(&mut inode, target)?;
+            }
+            Body::Special(kind, device) => {
+                inode = fs.new_inode(*kind, attributes)?;
+                inode.set_device(*device)?;
+            }
+        }
+        fs.save(&mut inode)?;
+        fs.link(parent, name, &inode)
+    }
+
+    fn update(&self, mut folder: Inode, attributes: &Attributes) -> Result<(), Error> {
+        folder.set_attributes(attributes);
+        self.fs.set_xattrs(&mut folder, &attributes.xattrs)?;
+        self.fs.save(&mut folder)
+    }
+}
+
+/// What the members take, by an estimate that errs upwards.
+#[derive(Default)]
+struct Needs {
+    bytes: u64,
+    inodes: u64,
+    /// The names in the last folder that a member was or lay in.
+    folder: Vec<Vec<u8>>,
+}
+
+impl Needs {
+    /// The room for extended attributes in one of our inodes, and the most that one takes beside name and value.
+    const XATTR_ROOM: usize = 88;
+    const XATTR_OVERHEAD: usize = 22;
+    /// The extents that fit in an inode, and the most blocks that a run of free space is sure to give one.
+    const INODE_EXTENTS: u64 = 4;
+    const EXTENT_BLOCKS: u64 = 1024;
+
+    fn add(&mut self, member: &Member) -> Result<(), Error> {
+        let (mut folder, block) = (member.names()?, BLOCK as u64);
+        let name = if member.body == Body::Folder { None } else { folder.pop() };
+        let known = folder.iter().zip(&self.folder).take_while(|(one, other)| one == other).count();
+        // A leaf can be less than half full, and the first split takes two more blocks.
+        let entries: usize = folder[known..].iter().chain(&name).map(|name| 3 * (name.len() + 11)).sum();
+        let mut blocks = (folder.len() - known) as u64;
+        self.inodes += blocks + u64::from(name.is_some() && !matches!(member.body, Body::HardLink(_)));
+        self.folder = folder.into_iter().map(Vec::from).collect();
+
+        let xattrs =
+            member.attributes.xattrs.iter().map(|(name, value)| name.len() + value.len() + Self::XATTR_OVERHEAD);
+        blocks += u64::from(xattrs.sum::<usize>() > Self::XATTR_ROOM);
+        if let Body::Symlink(target) = &member.body {
+            blocks += u64::from(target.len() >= BODY.len());
+        } else if let Body::File { regions, .. } = &member.body {
+            let data: u64 = regions.iter().map(|region| region.end.div_ceil(block) - region.start / block).sum();
+            let extents = regions.len() as u64 + data / Self::EXTENT_BLOCKS;
+            blocks += data + if extents > Self::INODE_EXTENTS { 2 + extents / 256 } else { 0 };
+        }
+        self.bytes = self.bytes.saturating_add(blocks.saturating_mul(block)).saturating_add(entries as u64);
+        Ok(())
+    }
+
+    /// A size above `too_small` whose empty file system has the room.
+    fn volume_size(&self, too_small: u64) -> Result<u64, Error> {
+        let mut size = too_small.max(self.bytes);
+        while size < MAX_SIZE {
+            size = (size + size / 32).next_multiple_of(1 << 20).min(MAX_SIZE);
+            let probe = Probe { size, superblock: RefCell::default() };
+            format(&probe)?;
+            let sb = Superblock::parse(probe.superblock.take(), size)?;
+            let inodes = u64::from(sb.raw.u32_at(at::FREE_INODES));
+            if sb.offset_of(sb.count(at::FREE_BLOCKS)) >= self.bytes && inodes >= self.inodes {
+                break;
+            }
+        }
+        Ok(size)
+    }
+}
+
+/// A volume that keeps nothing but its superblock.
+struct Probe {
+    size: u64,
+    superblock: RefCell<Vec<u8>>,
+}
+
+impl Disk for Probe {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, _offset: u64, _buf: &mut [u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        if offset == 0 {
+            self.superblock.replace(data[superblock::OFFSET as usize..][..superblock::SIZE].to_vec());
+        }
+        Ok(())
+    }
+}
