@@ -20,7 +20,7 @@ const MIN_SIZE: u64 = 8 << 20;
 pub(super) const MAX_SIZE: u64 = 64 << 40;
 const SEED_SIZE: u64 = 2 << 30;
 /// 64 MiB. A journal is a ring, so in time all of it takes space in the pool, and again in every clone.
-const LARGE_JOURNAL_BLOCKS: u32 = 16384;
+pub(super) const LARGE_JOURNAL_BLOCKS: u32 = 16384;
 /// Blocks this close are written in one call. They share a block of the pool, so the gap costs no space.
 const POOL_BLOCK: u64 = 64 << 10;
 

@@ -7,7 +7,7 @@
 use ferrosys::ext::Layout;
 
 use super::bytes::{Fields, find_bit, set_bits};
-use super::format::{BLOCK, SparseImage};
+use super::format::{BLOCK, LARGE_JOURNAL_BLOCKS, SparseImage};
 use super::group::{BLOCKS_UNINIT, Group, INODES_UNINIT, TABLE_ZEROED, bitmap_checksum};
 use super::superblock::{self, Superblock, at};
 use super::{Disk, Error, MAX_RUN};
@@ -68,6 +68,9 @@ pub(super) fn spread(seed: &SparseImage, layout: &Layout, disk: &dyn Disk) -> Re
         }
     }
 
+    // Linux would correct a wrong overhead at the first mount, in every backup, and log each that is not filled in.
+    let tables_and_headers = sb.blocks - free_blocks - (content.end - content.start);
+    sb.raw.set_u32(at::OVERHEAD, tables_and_headers as u32 + LARGE_JOURNAL_BLOCKS);
     sb.set_count(at::FREE_BLOCKS, free_blocks);
     sb.raw.set_u32(at::FREE_INODES, sb.groups * sb.inodes_per_group - used_inodes);
     for (copy, within) in [(0, superblock::OFFSET as usize), (1, 0)] {
@@ -90,7 +93,6 @@ fn resized(seed: &SparseImage, size: u64) -> Result<Superblock, Error> {
         sb.set_count(at::RESERVED_BLOCKS, blocks / RESERVED_SHARE);
         sb.raw.set_u32(at::INODES_PER_GROUP, inodes_per_group);
         sb.raw.set_u32(at::INODES, blocks.div_ceil(seed.blocks_per_group) as u32 * inodes_per_group);
-        sb.raw.set_u32(at::OVERHEAD, 0);
         Superblock::parse(sb.sealed(), size)
     };
     let sb = with_blocks(size / BLOCK as u64)?;

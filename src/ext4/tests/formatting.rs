@@ -14,6 +14,8 @@ fn a_new_file_system_is_thin() {
         assert!(disk.touched_bytes() <= most, "{size}: {}", disk.touched_bytes());
         let sb = Superblock::read(&disk).unwrap();
         assert_eq!(sb.offset_of(sb.blocks), size);
+        // All that is neither free nor overhead is the root and lost+found.
+        assert_eq!(sb.blocks - sb.count(at::FREE_BLOCKS) - u64::from(sb.raw.u32_at(at::OVERHEAD)), 5);
         assert!(sb.has(Feature::JOURNAL) && sb.has(Feature::CHECKSUM_SEED) && sb.is_clean());
     }
 }
