@@ -201,7 +201,14 @@ impl Unpacker<'_> {
             Body::Symlink(target) => checked(symlinkat(OsStr::from_bytes(target), parent, name))?,
             Body::HardLink(first) => {
                 let names = confined(first).map_err(|problem| Error::from(problem).at(first))?;
-                return hard_link(top, &names, parent, name).map_err(failed);
+                return match hard_link(top, &names, parent, name) {
+                    // Another name for a device that could not be made.
+                    Err(error) if error.kind() == io::ErrorKind::NotFound && self.skipped.devices > 0 => {
+                        self.skipped.devices += 1;
+                        Ok(())
+                    }
+                    other => other.map_err(failed),
+                };
             }
             Body::Special(kind, (major, minor)) => {
                 match mknodat(
