@@ -2,10 +2,11 @@
 
 use rustc_hash::FxHashMap;
 
-use super::claims::Claim;
+use super::claims::{Claim, Claims};
 use super::survey::Survey;
 use crate::fs::Result;
-use crate::fs::format::{Extent, Flags, InodeKind, Subtree, backlog_page, backlog_slot};
+use crate::fs::format::{Extent, Flags, InodeKind, InodeNumber, Subtree, backlog_page, backlog_slot};
+use crate::softdep::PageKind;
 
 /// What is wrong with a block, from the least to the most serious.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,38 +53,52 @@ pub(super) fn map_key(subtree: Subtree) -> MapKey {
 struct Walk {
     /// The indirect blocks that may be met again, and the fragments that each maps.
     seen: FxHashMap<MapKey, u64>,
-    is_file: bool,
+    /// The inode that is being walked, if it is a tree.
+    tree: Option<InodeNumber>,
+    verifies_nodes: bool,
     is_leak: bool,
 }
 
 impl Survey<'_> {
+    pub(super) async fn claim_blocks(&mut self) -> Result<()> {
+        self.backlog = self.read_backlog().await?;
+        self.claim_all(Walk::default()).await?;
+        if self.suspects.fragments.is_empty() {
+            return Ok(());
+        }
+        // A tree's stray pointer must not cast doubt on the block that it hits.
+        self.claims = Claims::new(self.geometry(), self.table.groups.len());
+        (self.suspects, self.findings.leaked_fragments) = (Suspects::default(), 0);
+        self.claim_all(Walk { verifies_nodes: true, ..Walk::default() }).await
+    }
+
     /// Files that may share go first, so that a block's second pointer is the one without the right to it. Among
     /// equals the named go first, so that what is new to the nameless is leaked.
-    pub(super) async fn claim_blocks(&mut self) -> Result<()> {
-        let backlog = self.read_backlog().await?;
+    async fn claim_all(&mut self, mut walk: Walk) -> Result<()> {
+        let backlog = self.backlog.clone();
         let mut turns: [Vec<u32>; 4] = Default::default();
         for (row, record) in self.table.records.iter().enumerate() {
             let may_share = record.kind == InodeKind::File && self.table.inode(row).flags.has(Flags::MAY_SHARE);
             turns[2 * usize::from(!may_share) + usize::from(!record.is_named())].push(row as u32);
         }
-        let mut walk = Walk::default();
+
         for (turn, rows) in turns.into_iter().enumerate() {
             let may_share = turn < 2;
             walk.is_leak = turn % 2 == 1;
             for row in rows {
                 let (inode, mut used) = (self.table.inode(row as usize), 0);
-                walk.is_file = inode.kind == InodeKind::File;
+                walk.tree = (inode.kind != InodeKind::File).then_some(self.table.records[row as usize].number);
                 for subtree in inode.subtrees() {
                     used += self.claim_subtree(&mut walk, Subtree { may_share, ..subtree }).await?;
                 }
                 self.table.records[row as usize].used = used;
             }
-            walk.is_file = true;
+            walk.tree = None;
             for &subtree in backlog.iter().filter(|subtree| subtree.may_share == may_share && turn % 2 == 0) {
                 self.claim_subtree(&mut walk, subtree).await?;
             }
         }
-        self.backlog = backlog;
+
         Ok(())
     }
 
@@ -107,20 +122,20 @@ impl Survey<'_> {
 
     /// Returns the fragments behind its pointers of level 0.
     async fn claim_subtree(&mut self, walk: &mut Walk, subtree: Subtree) -> Result<u64> {
-        if subtree.level == 0 {
-            Ok(self.claim_contents(walk, subtree))
-        } else {
-            Box::pin(self.claim_map(walk, subtree)).await
+        if subtree.level > 0 {
+            return Box::pin(self.claim_map(walk, subtree)).await;
         }
-    }
-
-    fn claim_contents(&mut self, walk: &Walk, subtree: Subtree) -> u64 {
-        if !self.reader.allows(subtree.pointer, walk.is_file) {
+        if !self.reader.allows(subtree.pointer, walk.tree.is_none()) {
             self.suspects.has_bad_pointers = true;
-            return 0;
+            return Ok(0);
         }
-        self.claim(walk, subtree, walk.is_file);
-        subtree.pointer.extent().fragments
+        if let Some(tree) = walk.tree.filter(|_| walk.verifies_nodes)
+            && self.reader.page(subtree.pointer.page(PageKind::TreeNode, tree.0)).await?.is_lost()
+        {
+            return Ok(0);
+        }
+        self.claim(walk, subtree, walk.tree.is_none());
+        Ok(subtree.pointer.extent().fragments)
     }
 
     async fn claim_map(&mut self, walk: &mut Walk, subtree: Subtree) -> Result<u64> {
@@ -138,11 +153,7 @@ impl Survey<'_> {
         let Some(page) = page.filter(|page| !page.is_lost()) else { return Ok(0) };
         let (claim, mut used) = (self.claim(walk, subtree, false), 0);
         for (_, child) in page.children(subtree) {
-            used += if child.level == 0 {
-                self.claim_contents(walk, child)
-            } else {
-                self.claim_subtree(walk, child).await?
-            };
+            used += self.claim_subtree(walk, child).await?;
         }
         if subtree.may_share || claim != Claim::First {
             walk.seen.insert(map_key(subtree), used);

@@ -1,11 +1,11 @@
 //! What a survey has found: damage for the report, and work for a repair.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::ops::Range;
 
 use crate::fs::Damage;
-use crate::fs::format::{GroupNumber, InodeNumber};
+use crate::fs::format::{GroupNumber, Inode, InodeNumber};
 
 /// One bad block under a million clones must not exhaust memory.
 const MOST_LISTED: usize = 100_000;
@@ -21,9 +21,9 @@ pub(super) struct Findings {
     /// Trees that break their format.
     pub broken_trees: BTreeSet<InodeNumber>,
     /// For each directory, the entries that a repair takes out.
-    pub unwanted: BTreeMap<InodeNumber, BTreeSet<Vec<u8>>>,
-    /// Owners, and the inode that their `attributes` or `snapshots` field must not name.
-    pub bad_sides: Vec<(InodeNumber, Side)>,
+    pub unwanted: BTreeMap<InodeNumber, BTreeMap<Vec<u8>, Unwanted>>,
+    /// Owners, each with a field that leads astray.
+    pub bad_sides: BTreeSet<(InodeNumber, Side)>,
     /// Inodes at either end of a damaged link. What is anchored in one may have lost its name by damage.
     pub severed: BTreeSet<InodeNumber>,
     /// The object index holds something other than the ids of the named inodes.
@@ -33,10 +33,32 @@ pub(super) struct Findings {
 }
 
 /// The fields by which an inode owns another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Side {
     Attributes,
     Snapshots,
+}
+
+impl Side {
+    pub(super) fn clear(self, inode: &mut Inode) {
+        match self {
+            Self::Attributes => inode.attributes = InodeNumber::NONE,
+            Self::Snapshots => inode.snapshots = InodeNumber::NONE,
+        }
+    }
+}
+
+impl Display for Side {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(if *self == Self::Attributes { "labels" } else { "snapshots" })
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Unwanted {
+    Damaged,
+    Ghost,
+    EmptyFolder,
 }
 
 impl Findings {

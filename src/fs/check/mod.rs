@@ -1,4 +1,4 @@
-//! `check`: a second reading of the format, without the engine's cache or allocator. docs/format.md has its rules.
+//! `check`: a second reading of the format, without the engine's cache or allocator. docs/check.md has its rules.
 
 mod blame;
 mod blocks;
@@ -7,11 +7,13 @@ mod findings;
 mod index;
 mod names;
 mod reader;
+mod repair;
 mod space;
 mod survey;
 mod table;
 mod tree_file;
 
+pub(crate) use repair::repair_device;
 use survey::Survey;
 
 use super::{CheckReport, Result};
@@ -22,7 +24,7 @@ use crate::device::{Access, Device, Location};
 /// It writes nothing unless `repair` is set. The report then describes the repaired pool, and lists what was done.
 pub async fn check(location: &Location, repair: bool) -> Result<CheckReport> {
     if repair {
-        return Err(super::Error::new(super::ErrorKind::Unsupported, "this softpool cannot repair a pool"));
+        return repair_device(&location.open(Access::ReadWrite)?).await;
     }
     check_device(&location.open(Access::ReadOnly)?).await
 }

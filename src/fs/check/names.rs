@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::findings::Side;
+use super::findings::{Side, Unwanted};
 use super::survey::Survey;
 use super::table::{Reached, Row};
 use super::tree_file::hasher;
@@ -71,9 +71,9 @@ impl Survey<'_> {
     }
 
     fn follow_side(&mut self, owner: Row, inode: &Inode, side: Side) -> Option<Row> {
-        let (number, kind, what) = match side {
-            Side::Attributes => (inode.attributes, InodeKind::Attributes, "labels"),
-            Side::Snapshots => (inode.snapshots, InodeKind::Directory, "snapshots"),
+        let (number, kind) = match side {
+            Side::Attributes => (inode.attributes, InodeKind::Attributes),
+            Side::Snapshots => (inode.snapshots, InodeKind::Directory),
         };
         if number == InodeNumber::NONE {
             return None;
@@ -90,8 +90,8 @@ impl Survey<'_> {
             let record = &mut self.table.records[row];
             (record.reached, record.references, record.has_anchor) = (Reached::BySide { owner: owner as u32 }, 1, true);
         } else {
-            self.damage(owner, format_args!("has its {what} in inode {}, which is damaged or not its own", number.0));
-            self.findings.bad_sides.push((cookie.inode, side));
+            self.damage(owner, format_args!("has its {side} in inode {}, which is damaged or not its own", number.0));
+            self.findings.bad_sides.insert((cookie.inode, side));
             self.findings.severed.extend([cookie.inode, number]);
         }
         row
@@ -112,12 +112,16 @@ impl Survey<'_> {
             && inode.flags.has(Flags::TRANSIENT)
             && let Some((parent, name)) = self.table.entry_of(row)
         {
-            self.findings.unwanted.entry(self.table.records[parent].number).or_default().insert(name.to_vec());
+            self.findings
+                .unwanted
+                .entry(self.table.records[parent].number)
+                .or_default()
+                .insert(name.to_vec(), Unwanted::EmptyFolder);
         }
         for (name, value) in listing.entries {
             let place = Place { directory, digest: hasher(&self.reader).digest(&name) };
             let target = Cookie::from_entry(&value);
-            match self.target_of(row, place, target) {
+            let reason = match self.target_of(row, place, target) {
                 Ok((target, inode)) if inode.ghost != Some(place) => {
                     queue.extend(self.count_entry(row, &name, target));
                     self.table.records[target].has_anchor |= inode.anchor == Anchor::Entry(place);
@@ -128,6 +132,7 @@ impl Survey<'_> {
                     record.ghosts = record.ghosts.saturating_add(1);
                     record.has_anchor |= inode.anchor == Anchor::Entry(place);
                     self.findings.leaked_references += 1;
+                    Unwanted::Ghost
                 }
                 Err(problem) => {
                     let number = target.map_or(0, |target| target.inode.0);
@@ -135,9 +140,10 @@ impl Survey<'_> {
                     self.findings.add_for(|| Some(self.table.path_in(row, &name)), None, problem);
                     self.findings.severed.insert(directory.inode);
                     self.findings.severed.extend(target.map(|target| target.inode));
+                    Unwanted::Damaged
                 }
-            }
-            self.findings.unwanted.entry(directory.inode).or_default().insert(name);
+            };
+            self.findings.unwanted.entry(directory.inode).or_default().insert(name, reason);
         }
         Ok(())
     }

@@ -40,6 +40,7 @@ impl Page {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Reader<'d> {
     pub device: &'d Device,
     /// The length of the device, in whole pages.
