@@ -1,26 +1,26 @@
 //! Thin volumes with instant snapshots, kept consistent by soft updates.
+//!
+//! [`Pool`] has volumes, snapshots and clones. [`fs`] is the engine beneath it, a small file system. [`iam`] and
+//! [`btree`] are its index structures, which work on any [store of nodes](node).
 
 pub mod btree;
-
 #[doc(hidden)]
 pub mod cli;
-
 mod device;
-
-pub(crate) mod ext4;
-
+mod ext4;
 pub mod fs;
-
 mod hashtree;
-
 pub mod iam;
-
+mod nbd;
 pub mod node;
-
 mod runtime;
-
 mod softdep;
+mod volume;
 
 pub use device::{Location, OpenError};
 pub use fs::check::check;
+pub use fs::{
+    CheckReport, Damage, Error, ErrorKind, Extent, InitOptions, OpenOptions, Result, Status, SweepStatus, ZeroMode,
+};
 pub use runtime::{Buffer, block_on};
+pub use volume::{Content, ListFilter, Owner, Pool, ScrubReport, Volume, VolumeInfo};

@@ -17,7 +17,7 @@ const ZERO: FallocateFlags = FallocateFlags::FALLOC_FL_ZERO_RANGE.union(KEEP);
 
 pub(super) struct LocalFile {
     file: Arc<File>,
-    is_drive: bool,
+    pub is_drive: bool,
 }
 
 pub(super) fn open(path: &Path, access: Access) -> Result<Device, OpenError> {
@@ -123,6 +123,30 @@ fn is_unsupported(result: &io::Result<()>) -> bool {
 impl LocalFile {
     pub(super) fn size(&self) -> io::Result<u64> {
         (&*self.file).seek(SeekFrom::End(0))
+    }
+
+    pub(super) fn holds_data(&self) -> io::Result<bool> {
+        let (mut buffer, mut offset) = (Buffer::zeroed(1 << 20), 0);
+        loop {
+            offset = match nix::unistd::lseek(&*self.file, offset as i64, nix::unistd::Whence::SeekData) {
+                Ok(data) => data as u64 - data as u64 % 4096,
+                Err(nix::Error::ENXIO) => return Ok(false),
+                Err(_) => offset,
+            };
+            let count = self.file.read_at(&mut buffer, offset)?;
+            let found = buffer[..count].iter().any(|&byte| byte != 0);
+            if found || count < buffer.len() {
+                return Ok(found);
+            }
+            offset += count as u64;
+        }
+    }
+
+    pub(super) fn host_percent_full(&self) -> Option<u64> {
+        let host = nix::sys::statvfs::fstatvfs(&*self.file).ok().filter(|_| !self.is_drive)?;
+        // As df counts: what only root may use is left out.
+        let used = host.blocks().saturating_sub(host.blocks_free());
+        (used * 100).checked_div(used + host.blocks_available())
     }
 
     pub(super) fn enlarge(&self, size: u64) -> io::Result<()> {

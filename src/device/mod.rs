@@ -104,6 +104,38 @@ impl Device {
         }
     }
 
+    pub(crate) fn is_file(&self) -> bool {
+        matches!(&self.medium, Medium::Local(file) if !file.is_drive)
+    }
+
+    /// Whether anything but zeroes is found: anywhere in a file; in a drive, at both ends and at 256 places between.
+    pub(crate) async fn holds_data(&self) -> io::Result<bool> {
+        const PIECE: u64 = 1 << 20;
+        let size = self.size()?;
+        if let Medium::Local(file) = &self.medium
+            && !file.is_drive
+        {
+            return file.holds_data();
+        }
+        let ends = (0..8).map(|piece| piece * PIECE).chain([size.saturating_sub(PIECE)]).map(|at| (at, PIECE));
+        for (at, length) in ends.chain((1..256).map(|part| (size / 256 * part, 64 << 10))) {
+            let at = at - at % 4096;
+            let length = length.min((size - size % 4096).saturating_sub(at));
+            if self.read(at, Buffer::recycled(length as usize)).await?.iter().any(|&byte| byte != 0) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// How full the file system under a pool file is.
+    pub(crate) fn host_percent_full(&self) -> Option<u64> {
+        match &self.medium {
+            Medium::Local(file) => file.host_percent_full(),
+            Medium::Other(_) => None,
+        }
+    }
+
     pub(crate) async fn read(&self, offset: u64, buffer: Buffer) -> io::Result<Buffer> {
         let (buffer, result) =
             self.run(Request { action: Action::Read, offset, length: buffer.len() as u64, buffer }).await;

@@ -1,9 +1,48 @@
 //! The engine: a small file system whose writes are ordered by soft updates.
+//!
+//! [`Engine`] has the names and [`File`] the bytes. A change shows at once, reaches the disk within about a
+//! second, and is durable when [`File::sync`] or [`Engine::sync`] returns. A crash at any point can only leak.
+//!
+//! Run the futures under [`block_on`](crate::block_on) to use io_uring; any other executor works, more slowly.
+//! A future that has been polled must be run to its end: it may be doing write-back for other tasks.
+//!
+//! ```
+//! use softpool::fs::Engine;
+//! use softpool::{InitOptions, Location, OpenOptions};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! let location = Location::from(folder.path().join("pool.img"));
+//! softpool::block_on(async {
+//!     Engine::init(&location, &InitOptions::default()).await?;
+//!     let engine = Engine::open(&location, &OpenOptions::default()).await?;
+//!     let file = engine.create(&engine.root(), "greeting").await?;
+//!     file.write(0, b"hello"[..].into()).await?;
+//!     file.sync().await?;
+//!     assert_eq!(&*file.read(1, 4).await?, b"ello");
+//!     engine.close().await
+//! })?;
+//! # Ok::<(), softpool::Error>(())
+//! ```
 
 pub(crate) mod check;
+pub(crate) mod core;
+mod data;
+mod engine;
 mod error;
+mod file;
 pub(crate) mod format;
+mod map;
+mod names;
 mod report;
+mod scrub;
+mod space;
+mod sweep;
+mod tree;
 
+pub use data::{Extent, Usage, ZeroMode};
+pub use engine::{Engine, InitOptions, Interruption, OpenOptions, Status, SweepStatus, Transaction};
 pub use error::{Error, ErrorKind, Result};
+pub use file::File;
+pub(crate) use map::Selection;
+pub(crate) use names::{NewId, Side};
 pub use report::{CheckReport, Damage};

@@ -37,6 +37,11 @@ impl Page {
         self.in_flight
     }
 
+    /// Whether the device may lack some of this page.
+    pub(crate) fn is_unwritten(&self) -> bool {
+        self.charge > 0
+    }
+
     fn dirty_bytes(&self) -> usize {
         let is_dirty = self.next_write.is_some() || self.in_flight || !self.held.is_empty();
         let undo = self.held.first().map_or(0, Held::cost) * self.held.len();
@@ -139,6 +144,12 @@ impl<W> Cache<W> {
         if let Some(page) = self.pages.get_mut(&address).filter(|page| page.serial == serial) {
             page.pins -= 1;
         }
+    }
+
+    /// Caches a page for good, as clean.
+    pub(crate) fn keep(&mut self, id: PageId, bytes: Box<PageBytes>) {
+        self.insert(id, bytes, 0);
+        self.pin(id.address);
     }
 
     /// Makes a page at a fresh address. The result is met when it is durable.

@@ -71,6 +71,10 @@ pub(crate) struct Rules {
 }
 
 impl Rules {
+    /// No write waits for another. Durability is still had by a flush.
+    #[cfg(feature = "testing")]
+    pub(crate) const UNORDERED: Self = Self { removed: (1 << Rule::FreeAfterDrain as u8) - 1 };
+
     #[cfg(not(any(test, feature = "testing")))]
     pub(crate) const fn has(self, _: Rule) -> bool {
         true

@@ -1,7 +1,9 @@
 //! The frees that a clean stop left unfinished. They lie in the pages after the superblock, which says how
 //! many there are. Each counts as one pointer to its block.
 
-use super::{Pointer, map_page};
+use std::ops::Range;
+
+use super::{Pointer, map_page, span};
 use crate::softdep::{PageAddress, PageId, PageKind, SECTOR_WORDS, SECTORS, set_word, word};
 
 const PER_SECTOR: usize = SECTOR_WORDS / 2;
@@ -21,6 +23,21 @@ impl Subtree {
     /// The indirect block, for a level above 0.
     pub(crate) const fn page(&self) -> PageId {
         map_page(self.pointer, self.level, self.first)
+    }
+
+    /// The logical blocks that it covers.
+    pub(crate) const fn blocks(&self) -> Range<u64> {
+        self.first..self.first + span(self.level)
+    }
+
+    /// Which slot of the indirect block covers `block`.
+    pub(crate) const fn slot_of(&self, block: u64) -> usize {
+        ((block - self.first) / span(self.level - 1)) as usize
+    }
+
+    /// `pointer`, as found in `slot` of the indirect block.
+    pub(crate) const fn below(&self, slot: usize, pointer: Pointer) -> Self {
+        Self { pointer, level: self.level - 1, first: self.first + slot as u64 * span(self.level - 1), ..*self }
     }
 
     pub(crate) fn decode(payload: &[u8], index: usize) -> Option<Self> {

@@ -33,6 +33,14 @@ impl Extent {
         self.start.plus(self.fragments)
     }
 
+    /// Lengthens the last of `extents` if this one follows it.
+    pub(crate) fn append_to(self, extents: &mut Vec<Self>) {
+        match extents.last_mut().filter(|last| last.end() == self.start) {
+            Some(last) => last.fragments += self.fragments,
+            None => extents.push(self),
+        }
+    }
+
     pub(crate) const fn bytes(self) -> u64 {
         self.fragments * PAGE as u64
     }

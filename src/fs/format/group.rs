@@ -1,7 +1,7 @@
 //! A cylinder group's header and bitmaps.
 
 use super::{halves, pair};
-use crate::softdep::{SECTOR, SECTOR_PAYLOAD, SECTORS, Words, set_word, word};
+use crate::softdep::{SECTOR, SECTOR_PAYLOAD, SECTOR_WORDS, SECTORS, Words, payload, set_word, word};
 
 pub(crate) const BITS_PER_SECTOR: usize = SECTOR_PAYLOAD * 8;
 pub(crate) const BITS_PER_PAGE: usize = BITS_PER_SECTOR * SECTORS;
@@ -47,4 +47,16 @@ pub(crate) fn set_bit(page: &mut [u8], bit: usize, in_use: bool) -> bool {
     let changes = get_bit(page, bit) != in_use;
     page[byte_of(bit)] ^= u8::from(changes) << (bit % 8);
     changes
+}
+
+/// The bits of one block: `length` of them, a power of two up to 16, from `bit`, a multiple of it.
+pub(crate) fn get_bits(page: &[u8], bit: usize, length: u32) -> u32 {
+    let at = byte_of(bit - bit % 16);
+    u32::from(u16::from_le_bytes([page[at], page[at + 1]])) >> (bit % 16) & ((1 << length) - 1)
+}
+
+pub(crate) fn first_clear_bit(page: &[u8]) -> Option<u32> {
+    let mut words =
+        (0..SECTORS * SECTOR_WORDS).map(|at| (at, word(payload(page, at / SECTOR_WORDS), at % SECTOR_WORDS)));
+    words.find(|&(_, bits)| bits != u64::MAX).map(|(at, bits)| at as u32 * 64 + bits.trailing_ones())
 }

@@ -126,6 +126,11 @@ impl Inode {
         }
     }
 
+    /// The links that no crash can have left in doubt.
+    pub(crate) fn certain_links(&self) -> u32 {
+        self.links.saturating_sub(u32::from(self.ghost.is_some()) + u32::from(self.anchor != Anchor::None))
+    }
+
     /// One of the inode's own pointers, which may be a hole.
     pub(crate) fn subtree(&self, root: usize) -> Subtree {
         let (level, first) = root_shape(root);

@@ -4,7 +4,7 @@
 //! pointer at level 0 leads to contents: a block of a file, or one node of a tree.
 
 use super::Extent;
-use crate::softdep::{PageAddress, PageId, PageKind, SECTOR_WORDS, SECTORS, payload, word};
+use crate::softdep::{PageAddress, PageId, PageKind, SECTOR_WORDS, SECTORS, payload, payload_mut, set_word, word};
 
 pub(crate) const MAX_FILE_SIZE: u64 = 64 << 40;
 pub(crate) const FAN_OUT: usize = SECTORS * SECTOR_WORDS;
@@ -44,7 +44,8 @@ impl Pointer {
 
 /// How many logical blocks a pointer at `level` covers.
 pub(crate) const fn span(level: u8) -> u64 {
-    (FAN_OUT as u64).pow(level as u32)
+    const WIDTH: u64 = FAN_OUT as u64;
+    [1, WIDTH, WIDTH.pow(2), WIDTH.pow(3), WIDTH.pow(4)][level as usize]
 }
 
 /// The level of the inode's pointer `root`, and the first logical block that it covers.
@@ -69,6 +70,10 @@ pub(crate) const fn map_page(pointer: Pointer, level: u8, first: u64) -> PageId 
 /// The pointer in `slot` of an indirect block. It lies in sector `slot / SECTOR_WORDS`.
 pub(crate) fn slot_pointer(page: &[u8], slot: usize) -> Pointer {
     Pointer(word(payload(page, slot / SECTOR_WORDS), slot % SECTOR_WORDS))
+}
+
+pub(crate) fn set_slot_pointer(page: &mut [u8], slot: usize, pointer: Pointer) {
+    set_word(payload_mut(page, slot / SECTOR_WORDS), slot % SECTOR_WORDS, pointer.0);
 }
 
 #[cfg(test)]

@@ -11,10 +11,12 @@ mod superblock;
 
 pub(crate) use backlog::{BACKLOG_CAPACITY, Subtree, backlog_page, backlog_slot};
 pub(crate) use geometry::{BALLAST, Extent, Geometry, GroupNumber, MAX_POOL_SIZE, SUPERBLOCKS};
-pub(crate) use group::{BITS_PER_PAGE, BITS_PER_SECTOR, GroupHeader, get_bit, set_bit};
+pub(crate) use group::{BITS_PER_PAGE, BITS_PER_SECTOR, GroupHeader, first_clear_bit, get_bit, get_bits, set_bit};
 pub(crate) use ids::{Cookie, Fid, InodeNumber};
 pub(crate) use inode::{Anchor, Flags, INLINE_CAPACITY, Inode, InodeKind, Place};
-pub(crate) use map::{FAN_OUT, MAX_FILE_SIZE, Pointer, ROOTS, map_page, root_of, root_shape, slot_pointer, span};
+pub(crate) use map::{
+    FAN_OUT, MAX_FILE_SIZE, Pointer, ROOTS, map_page, root_of, root_shape, set_slot_pointer, slot_pointer, span,
+};
 pub(crate) use records::{OwnerRecord, ShareRecord};
 pub(crate) use superblock::{Superblock, SuperblockProblem, superblock_page};
 

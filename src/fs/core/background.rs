@@ -1,0 +1,117 @@
+//! The tasks that run beside the clients. Each sleeps until it has something to do, so an idle pool costs
+//! no CPU. None is needed for progress: an operation that stalls does the job itself.
+
+use futures_util::future::join5;
+
+use super::{Core, State};
+use crate::runtime::yield_now;
+use crate::softdep::{Delay, Dep, Target};
+
+impl State {
+    fn wants_ticks(&self) -> bool {
+        let has_timed_work =
+            self.cache.graph.schedule.has_delayed() || self.reserve.is_large() || self.sweep_is_resting();
+        !self.roles.ticking && (has_timed_work || self.backing_off || self.hints_changed)
+    }
+
+    fn wants_writing(&self) -> bool {
+        let schedule = &self.cache.graph.schedule;
+        let is_crowded = schedule.has_delayed() && self.is_under_pressure(4);
+        !self.roles.writing && !self.backing_off && (schedule.has_due() || schedule.has_urgent() || is_crowded)
+    }
+
+    fn wants_refill(&self) -> bool {
+        !self.roles.refilling && self.reserve.is_running_low()
+    }
+
+    fn wants_work(&self) -> bool {
+        !self.roles.working && !self.backing_off && self.frees.has_work(true)
+    }
+
+    pub(super) fn has_chores(&self) -> bool {
+        self.stopping
+            || self.failure.is_none()
+                && (self.wants_ticks()
+                    || self.wants_writing()
+                    || self.wants_refill()
+                    || self.wants_work()
+                    || self.wants_sweep())
+    }
+
+    fn tick(&mut self) {
+        (self.roles.ticking, self.backing_off) = (false, false);
+        self.cache.graph.schedule.tick();
+        if std::mem::take(&mut self.hints_changed) && self.is_marked_dirty() {
+            self.save_superblock(Dep::MET);
+        }
+        self.shrink_idle_reserve();
+        self.sweep.tick();
+        self.purge_files(self.cache.graph.len() == 0);
+    }
+}
+
+impl Core {
+    /// Runs until the engine stops. `pause` waits for one tick.
+    pub(crate) async fn run_in_background(&self, pause: impl AsyncFn()) {
+        let ticks = async {
+            while self.next_chore(State::wants_ticks).await {
+                self.mutate(|state| state.roles.ticking = true);
+                pause().await;
+                self.mutate(State::tick);
+            }
+        };
+        let writing = async {
+            while self.next_chore(State::wants_writing).await {
+                self.mutate(|state| {
+                    if state.is_under_pressure(4) {
+                        state.cache.graph.schedule.expire();
+                    }
+                });
+                self.back_off_after(self.write_round().await);
+            }
+        };
+        let refills = async {
+            while self.next_chore(State::wants_refill).await {
+                self.back_off_after(self.refill(None).await.map(drop));
+            }
+        };
+        let work = async {
+            while self.next_chore(State::wants_work).await {
+                self.back_off_after(self.run_work(true).await);
+            }
+        };
+        let sweep = async {
+            while self.next_chore(State::wants_sweep).await {
+                self.back_off_after(self.sweep().await);
+            }
+        };
+        join5(ticks, writing, refills, work, sweep).await;
+    }
+
+    /// Has the background tasks end.
+    pub(crate) fn stop(&self) {
+        self.mutate(|state| state.stopping = true);
+        self.progress.notify();
+    }
+
+    /// Waits until `wanted`. False if the engine is stopping.
+    async fn next_chore(&self, wanted: fn(&State) -> bool) -> bool {
+        yield_now().await;
+        let is_due = || {
+            let state = self.state.read();
+            state.stopping || state.failure.is_none() && wanted(&state)
+        };
+        self.chores.until(is_due).await;
+        !self.state.read().stopping
+    }
+
+    /// Whoever needs the job done will meet the same error, and report it.
+    fn back_off_after(&self, outcome: crate::fs::Result<()>) {
+        if outcome.is_err() {
+            self.mutate(|state| {
+                state.backing_off = true;
+                state.cache.graph.schedule.later(Target::Barrier, Delay::Short);
+            });
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Running an operation to its end, curing each of its stalls.
+
+use super::load::Pins;
+use super::{Core, Need, Stall, State, Try};
+use crate::fs::Result;
+use crate::softdep::Dep;
+
+/// What a task that waits for something should do about it now.
+enum Turn {
+    Done,
+    Write,
+    Work,
+    /// A tree cannot be written for lack of fragments.
+    FindSpace,
+    /// Another task is doing what is needed.
+    Listen,
+}
+
+impl Core {
+    /// Runs a step that cannot stall, and then tidies up after it.
+    pub(crate) fn mutate<T>(&self, step: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.write();
+        let result = step(&mut state);
+        state.collect_work();
+        state.purge_files(false);
+        state.cache.trim();
+        let has_chores = state.has_chores();
+        drop(state);
+        if has_chores {
+            self.chores.notify();
+        }
+        result
+    }
+
+    /// Runs an operation that changes nothing, beside any number of others.
+    pub(crate) async fn look<T>(&self, mut operation: impl FnMut(&State) -> Try<T>) -> Result<T> {
+        self.retry(|| operation(&self.state.read())).await
+    }
+
+    pub(crate) async fn change<T>(&self, mut operation: impl FnMut(&mut State) -> Try<T>) -> Result<T> {
+        self.retry(|| self.mutate(&mut operation)).await
+    }
+
+    /// As [`Self::change`], for a task that holds a role. It cures only missing pages, and returns any other
+    /// stall: waiting for it could need the same role.
+    pub(crate) async fn change_in_role<T>(&self, mut operation: impl FnMut(&mut State) -> Try<T>) -> Try<T> {
+        let mut pins = Pins::new(self);
+        loop {
+            match self.mutate(&mut operation) {
+                Err(Stall::Load(pages)) => self.load(pages, &mut pins).await?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn retry<T>(&self, mut attempt: impl FnMut() -> Try<T>) -> Result<T> {
+        let mut pins = Pins::new(self);
+        loop {
+            let progress = self.progress.listen();
+            match attempt() {
+                Ok(value) => return Ok(value),
+                Err(Stall::Failed(error)) => return Err(error),
+                Err(Stall::Busy) => progress.await,
+                // Boxed, so that the common case stays a small future.
+                Err(Stall::Load(pages)) => Box::pin(self.load(pages, &mut pins)).await?,
+                Err(Stall::Durable(dep)) => Box::pin(self.wait(dep)).await?,
+                Err(Stall::Space(need)) => Box::pin(self.make_space(need)).await?,
+                Err(Stall::Pressure) => Box::pin(self.relieve()).await?,
+            }
+        }
+    }
+
+    /// Returns when `dep` is met. The caller does the writing itself, unless another task is at it.
+    pub(crate) async fn wait(&self, dep: Dep) -> Result<()> {
+        let mut write_error = None;
+        loop {
+            let progress = self.progress.listen();
+            let turn = self.mutate(|state| {
+                if state.cache.graph.is_met(dep) {
+                    return Ok(Turn::Done);
+                }
+                state.check_health()?;
+                state.cache.graph.hurry(dep);
+                write_error.take().map_or_else(|| Ok(state.writing_turn().unwrap_or(Turn::FindSpace)), Err)
+            });
+            match turn? {
+                Turn::Done => return Ok(()),
+                Turn::Write => write_error = self.write_round().await.err(),
+                Turn::FindSpace => Box::pin(self.make_space(Need::Fragments(0))).await?,
+                Turn::Work | Turn::Listen => progress.await,
+            }
+        }
+    }
+
+    /// Does one thing that brings space closer. Fails only when nothing can.
+    async fn make_space(&self, need: Need) -> Result<()> {
+        let progress = self.progress.listen();
+        match self.refill(Some(need)).await? {
+            Some(true) => return Ok(()),
+            Some(false) => {}
+            None => return self.take_turn(Turn::Listen, progress).await,
+        }
+        let progress = self.progress.listen();
+        let turn = self.mutate(|state| {
+            state.check_health()?;
+            if !state.reserve.exhausted {
+                return Ok(Turn::Done);
+            }
+            let may_free = state.hurry_frees();
+            let turn = if may_free { state.working_turn().or_else(|| state.writing_turn()) } else { None };
+            turn.or_else(|| state.sweep_may_free().then_some(Turn::Listen)).ok_or_else(|| state.no_space(need))
+        });
+        self.take_turn(turn?, progress).await
+    }
+
+    /// Does one thing that lowers the memory held by unwritten changes.
+    async fn relieve(&self) -> Result<()> {
+        let progress = self.progress.listen();
+        let turn = self.mutate(|state| {
+            state.check_health()?;
+            state.cache.graph.schedule.expire();
+            Ok::<_, crate::fs::Error>(match state.roles.writing {
+                _ if !state.is_under_pressure(2) => Turn::Done,
+                false if state.cache.graph.schedule.has_due() => Turn::Write,
+                _ => state.working_turn().or_else(|| state.writing_turn()).unwrap_or(Turn::FindSpace),
+            })
+        });
+        match turn? {
+            Turn::FindSpace => self.make_space(Need::Fragments(0)).await,
+            turn => self.take_turn(turn, progress).await,
+        }
+    }
+
+    async fn take_turn(&self, turn: Turn, progress: impl Future<Output = ()>) -> Result<()> {
+        match turn {
+            Turn::Write => return self.write_round().await,
+            Turn::Work => return Box::pin(self.run_work(true)).await,
+            Turn::Listen => progress.await,
+            Turn::Done | Turn::FindSpace => {}
+        }
+        Ok(())
+    }
+
+    /// Makes all changes so far durable, and does the work that follows from them. After `batches` batches it
+    /// leaves the freeing of blocks to the background.
+    pub(crate) async fn catch_up(&self, mut batches: usize) -> Result<()> {
+        for _ in 0..batches.saturating_add(64) {
+            let all = self.mutate(|state| state.cache.graph.everything());
+            self.wait(all).await?;
+            self.progress.until(|| !self.state.read().roles.working).await;
+            if !self.state.read().frees.has_work(batches > 0) {
+                break;
+            }
+            self.run_work(batches > 0).await?;
+            batches = batches.saturating_sub(1);
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    fn writing_turn(&self) -> Option<Turn> {
+        match self.roles.writing {
+            true => Some(Turn::Listen),
+            false => self.cache.graph.schedule.has_urgent().then_some(Turn::Write),
+        }
+    }
+
+    fn working_turn(&self) -> Option<Turn> {
+        if self.roles.working { Some(Turn::Listen) } else { self.frees.has_work(true).then_some(Turn::Work) }
+    }
+
+    /// Hurries all that ends in free space, and returns whether there is any.
+    fn hurry_frees(&mut self) -> bool {
+        let mut waiting: Vec<Dep> = self.cache.graph.waiting_work().map(|(dep, _)| dep).collect();
+        waiting.extend(self.trees.gates());
+        waiting.iter().for_each(|&dep| self.cache.graph.hurry(dep));
+        !waiting.is_empty() || self.roles.working || self.frees.has_work(true)
+    }
+}

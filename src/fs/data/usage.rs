@@ -1,0 +1,142 @@
+//! What a file maps: in which ranges, how much, and how much of it alone.
+
+use std::ops::{ControlFlow, Range};
+
+use super::{check_readable, range_of};
+use crate::fs::core::State;
+use crate::fs::format::{Flags, Inode};
+use crate::fs::map::Selection;
+use crate::fs::{File, Result};
+use crate::softdep::{Dep, PAGE};
+
+/// A stretch of a file in which something holds, or does not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// Its length in bytes.
+    pub length: u64,
+    /// Whether it is mapped, or has changed.
+    pub set: bool,
+}
+
+/// The bytes that a file maps. Indirect blocks, about 0.01% more for a dense file, are not counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// All of them.
+    pub used: u64,
+    /// Those that no other file shares: what removing this one frees.
+    pub exclusive: u64,
+}
+
+impl State {
+    pub(super) fn has_exact_count(&self, inode: &Inode) -> bool {
+        [Inode::ALWAYS, self.superblock.epoch].contains(&inode.counted_in)
+    }
+
+    /// The `counted_in` for a count that has just been made.
+    pub(super) fn count_stamp(&self, inode: &Inode, is_exact: bool) -> u32 {
+        match (is_exact, inode.flags.has(Flags::FROZEN)) {
+            (false, _) => 0,
+            (true, true) => Inode::ALWAYS,
+            (true, false) => self.superblock.epoch,
+        }
+    }
+}
+
+impl File {
+    /// The mapped and unmapped stretches from `offset` on: at most `limit`, and no further than `length`.
+    pub async fn allocation(&self, offset: u64, length: u64, limit: usize) -> Result<Vec<Extent>> {
+        self.extents(Selection::Mapped, range_of(offset, length)?, limit).await
+    }
+
+    /// As [`Self::allocation`], for the stretches in which this file does not share its blocks with `base`.
+    pub(crate) async fn changes_since(
+        &self,
+        base: &Self,
+        offset: u64,
+        length: u64,
+        limit: usize,
+    ) -> Result<Vec<Extent>> {
+        self.extents(Selection::ChangedFrom(base), range_of(offset, length)?, limit).await
+    }
+
+    async fn extents(&self, selection: Selection<'_>, bytes: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+        self.core().look(|state| check_readable(&state.inode(self.number())?, bytes.end)).await?;
+        let (mut extents, mut reached) = (Vec::new(), bytes.start);
+        let visit = |run: Range<u64>| {
+            extents.extend([
+                Extent { length: run.start - reached, set: false },
+                Extent { length: run.end - run.start, set: true },
+            ]);
+            extents.retain(|extent| extent.length > 0);
+            reached = run.end;
+            if extents.len() >= limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        self.runs(selection, bytes.clone(), visit).await?;
+        extents.extend((reached < bytes.end).then_some(Extent { length: bytes.end - reached, set: false }));
+        extents.truncate(limit);
+        Ok(extents)
+    }
+
+    /// Hands `visit` each longest run of selected bytes within `bytes`.
+    pub(crate) async fn runs(
+        &self,
+        selection: Selection<'_>,
+        bytes: Range<u64>,
+        mut visit: impl FnMut(Range<u64>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let (block_bytes, mut open) = (self.block_bytes(), None::<Range<u64>>);
+        let blocks = bytes.start / block_bytes..bytes.end.div_ceil(block_bytes);
+        let gather = async |found: Vec<(u64, _)>| {
+            Ok(found.into_iter().try_for_each(|(block, _)| {
+                let next = (block * block_bytes).max(bytes.start)..((block + 1) * block_bytes).min(bytes.end);
+                let start = match open.take() {
+                    Some(run) if run.end == next.start => run.start,
+                    Some(run) => visit(run).map_continue(|()| next.start)?,
+                    None => next.start,
+                };
+                open = Some(start..next.end);
+                ControlFlow::Continue(())
+            }))
+        };
+        self.core().scan(self, selection, blocks, gather).await?;
+        let _ = open.filter(|run| !run.is_empty()).map(visit);
+        Ok(())
+    }
+
+    /// Brings the map of a range into the cache.
+    pub async fn prefetch(&self, offset: u64, length: u64) -> Result<()> {
+        self.runs(Selection::Mapped, range_of(offset, length)?, |_| ControlFlow::Continue(())).await
+    }
+
+    async fn count(&self, selection: Selection<'_>) -> Result<u64> {
+        let mut fragments = 0;
+        let add = async |found: Vec<(u64, crate::fs::format::Pointer)>| {
+            fragments += found.iter().map(|(_, pointer)| pointer.extent().fragments).sum::<u64>();
+            Ok(ControlFlow::Continue(()))
+        };
+        self.core().scan(self, selection, 0..u64::MAX, add).await.map(|()| fragments)
+    }
+
+    /// How much the file maps. The first call after a crash reads the file's whole map.
+    pub async fn usage(&self) -> Result<Usage> {
+        let version = |state: &State| state.files.get(self.number()).map(|file| file.map_version);
+        let look = self.core().look(|state| {
+            state.inode(self.number()).map(|inode| (state.has_exact_count(&inode), version(state), inode))
+        });
+        let (is_exact, before, mut inode) = look.await?;
+        if !is_exact {
+            let used = self.count(Selection::Mapped).await?;
+            inode.used = used;
+            let store = self.core().change(|state| {
+                state.begin_change()?;
+                let inode = Inode { used, counted_in: state.count_stamp(&inode, true), ..state.inode(self.number())? };
+                Ok((version(state) == before).then(|| state.store_inode(self.number(), &inode, Inode::USED, Dep::MET)))
+            });
+            // A pool that cannot be written is counted again next time.
+            let _ = store.await;
+        }
+        let exclusive =
+            if inode.flags.has(Flags::MAY_SHARE) { self.count(Selection::Exclusive).await? } else { inode.used };
+        Ok(Usage { used: inode.used * PAGE as u64, exclusive: exclusive.min(inode.used) * PAGE as u64 })
+    }
+}

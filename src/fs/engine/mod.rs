@@ -1,0 +1,138 @@
+//! The engine's public face: opening and closing a pool, and the thread that works beside its users.
+
+mod init;
+mod names;
+mod status;
+mod transaction;
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+pub use init::InitOptions;
+pub use status::{Status, SweepStatus};
+pub use transaction::{Interruption, Transaction};
+
+use super::core::{Core, Settings};
+use super::{Error, ErrorKind, Result};
+use crate::device::{Access, Device, Location};
+use crate::runtime::{block_on, io_uring_problem, sleep};
+use crate::softdep::Rules;
+
+const TICK: Duration = Duration::from_millis(100);
+const SMALLEST_CACHE: u64 = 1 << 20;
+
+/// How to open a pool.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct OpenOptions {
+    /// The bytes that cached metadata and dependencies may take together: 256 MiB by default, 1 MiB at least.
+    pub cache_size: u64,
+    /// Whether a crash's leaks are taken back at once, as by default, or only when space runs out.
+    pub sweep: bool,
+    /// Drops every ordering rule, to measure what they cost. A crash then damages the pool.
+    #[cfg(feature = "testing")]
+    pub unordered: bool,
+}
+
+impl Default for OpenOptions {
+    fn default() -> Self {
+        Self {
+            cache_size: 256 << 20,
+            sweep: true,
+            #[cfg(feature = "testing")]
+            unordered: false,
+        }
+    }
+}
+
+impl OpenOptions {
+    fn settings(&self) -> Result<Settings> {
+        if self.cache_size < SMALLEST_CACHE {
+            return Err(Error::new(ErrorKind::Invalid, "the cache needs at least 1 MiB"));
+        }
+        let rules = Rules::default();
+        #[cfg(feature = "testing")]
+        let rules = if self.unordered { Rules::UNORDERED } else { rules };
+        Ok(Settings { cache_bytes: usize::try_from(self.cache_size).unwrap_or(usize::MAX), sweep: self.sweep, rules })
+    }
+}
+
+/// An open pool, as a tree of files. Clones share it. Dropping the last without [`Engine::close`] is a crash.
+#[derive(Clone)]
+pub struct Engine(Arc<Running>);
+
+struct Running {
+    core: Arc<Core>,
+    background: Option<JoinHandle<()>>,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.core.stop();
+        if let Some(thread) = self.background.take() {
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Engine {
+    /// Opens a pool for this process alone. There is no recovery pass: it reads the superblock and is ready.
+    pub async fn open(location: &Location, options: &OpenOptions) -> Result<Self> {
+        let settings = options.settings()?;
+        let device = location.open(Access::ReadWrite)?;
+        let page_cache_reason = device.traits.page_cache_reason;
+        let engine = Self::start(device, settings).await?;
+        if let Some(reason) = page_cache_reason {
+            tracing::warn!("{location} goes through the page cache, because {reason}");
+        }
+        if let Some(reason) = io_uring_problem() {
+            tracing::warn!("io_uring is not available, so I/O goes through slower helper threads: {reason}");
+        }
+        Ok(engine)
+    }
+
+    pub(crate) async fn start(device: Device, settings: Settings) -> Result<Self> {
+        let core = Arc::new(Core::open(device, settings).await?);
+        let worker = core.clone();
+        let work = move || block_on(worker.run_in_background(async || sleep(TICK).await));
+        let background = Some(std::thread::Builder::new().name("background".into()).spawn(work)?);
+        Ok(Self(Arc::new(Running { core, background })))
+    }
+
+    /// An engine whose background tasks the caller runs.
+    #[cfg(any(test, feature = "testing"))]
+    pub(crate) fn without_thread(core: Core) -> Self {
+        Self(Arc::new(Running { core: Arc::new(core), background: None }))
+    }
+
+    pub(crate) fn core(&self) -> &Arc<Core> {
+        &self.0.core
+    }
+
+    /// Makes every change so far durable.
+    pub async fn sync(&self) -> Result<()> {
+        let all = self.core().mutate(|state| {
+            state.cache.graph.barrier();
+            state.cache.graph.everything()
+        });
+        self.core().wait(all).await
+    }
+
+    /// As [`Self::sync`], and then waits until all that has been removed is free.
+    pub async fn settle(&self) -> Result<()> {
+        self.sync().await?;
+        self.core().catch_up(usize::MAX).await
+    }
+
+    /// Enlarges the pool to `size` bytes, or to all of its device, durably. Returns the new size.
+    pub async fn grow(&self, size: Option<u64>) -> Result<u64> {
+        self.core().grow(size).await
+    }
+
+    /// Makes everything durable and marks the pool as clean. All other calls must have returned. The device is
+    /// released when the last clone and the last [`File`](super::File) have been dropped.
+    pub async fn close(&self) -> Result<()> {
+        self.core().close(0).await
+    }
+}

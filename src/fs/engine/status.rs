@@ -1,0 +1,82 @@
+//! What a pool says about itself.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+
+use super::Engine;
+use crate::softdep::PAGE;
+
+/// A pool's space and health. Sizes are bytes. Until a sweep ends, `used`, `free` and `volumes` are estimates.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The pool's UUID.
+    pub uuid: String,
+    /// The pool's size.
+    pub size: u64,
+    /// Taken by data, indirect blocks and trees.
+    pub used: u64,
+    /// Left for new data.
+    pub free: u64,
+    /// An estimate of the part of `used` that is being freed.
+    pub pending_free: u64,
+    /// Volumes, without snapshots and aliases.
+    pub volumes: u64,
+    /// Flushes sent to the device since the pool was opened.
+    pub device_flushes: u64,
+    /// Writes sent to the device.
+    pub device_writes: u64,
+    /// Requests that the device failed.
+    pub device_errors: u64,
+    /// Whether the page cache is bypassed.
+    pub direct_io: bool,
+    /// Memory held by metadata and dependencies.
+    pub cache_bytes: u64,
+    /// Changes and work items that are not durable or done yet.
+    pub pending_dependencies: u64,
+    /// How often a change was left out of a write, because what it needs was not durable.
+    pub rollbacks: u64,
+    /// Present until a crash's leaks have been taken back.
+    pub sweep: Option<SweepStatus>,
+    /// Why the pool cannot be changed any more, if it cannot.
+    pub read_only: Option<String>,
+}
+
+/// How far the sweep has come.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SweepStatus {
+    /// Steps taken.
+    pub done: u64,
+    /// Steps in all.
+    pub total: u64,
+    /// Leaked blocks that it has found.
+    pub reclaimed_bytes: u64,
+}
+
+impl Engine {
+    /// Answers from memory.
+    pub fn status(&self) -> Status {
+        let (state, device) = (self.core().state.read(), &self.core().device);
+        let bytes = |fragments: u64| fragments * PAGE as u64;
+        let used = state.superblock.used_fragments.saturating_sub(state.reserve.total());
+        Status {
+            uuid: uuid::Uuid::from_bytes(state.superblock.uuid).to_string(),
+            size: state.geometry.size(),
+            used: bytes(used),
+            free: bytes(state.geometry.capacity().saturating_sub(used + state.reserve.held_back)),
+            pending_free: bytes(state.frees.expected.min(used)),
+            volumes: state.superblock.volumes,
+            device_flushes: device.counters.flushes.load(Relaxed),
+            device_writes: device.counters.writes.load(Relaxed),
+            device_errors: device.counters.errors.load(Relaxed),
+            direct_io: device.traits.page_cache_reason.is_none(),
+            cache_bytes: state.cache.bytes() as u64,
+            pending_dependencies: state.cache.graph.len() as u64,
+            rollbacks: state.cache.rollbacks,
+            sweep: state.sweep_status(),
+            read_only: state.failure.as_ref().map(ToString::to_string),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Transactions on an index, for users of the library.
+
+use std::borrow::Cow;
+
+use crate::fs::core::{Stall, State, Try};
+use crate::fs::format::{InodeKind, InodeNumber};
+use crate::fs::space::Priority;
+use crate::fs::tree::TreeView;
+use crate::fs::{Error, ErrorKind, File, Result};
+use crate::iam;
+use crate::node::{BadNode, NodeNumber, NodeRead, NodeWrite};
+
+/// The nodes of an index, as one transaction sees them.
+pub struct Transaction<'a>(TreeView<'a>);
+
+/// Why a transaction stopped: an error, or a node that is not cached yet. Pass it on with `?`.
+#[derive(Debug)]
+pub struct Interruption(Stall);
+
+impl From<BadNode> for Interruption {
+    fn from(fault: BadNode) -> Self {
+        Self(fault.into())
+    }
+}
+
+impl From<Error> for Interruption {
+    fn from(error: Error) -> Self {
+        Self(error.into())
+    }
+}
+
+impl From<iam::Error<Self>> for Interruption {
+    fn from(error: iam::Error<Self>) -> Self {
+        match error {
+            iam::Error::Store(interruption) => interruption,
+            iam::Error::Refused(refusal) => Self(Stall::refuse(ErrorKind::Invalid, refusal.to_string())),
+        }
+    }
+}
+
+fn begin(state: &State, index: InodeNumber) -> Try<Transaction<'_>> {
+    if state.inode(index)?.kind != InodeKind::Index {
+        return Err(Stall::refuse(ErrorKind::Invalid, "it is not an index"));
+    }
+    state.tree(index).map(Transaction)
+}
+
+impl File {
+    /// Reads an index, beside any number of other readers. `work` runs again after each node that had to be
+    /// loaded, and must not call the engine.
+    pub async fn query<T>(&self, mut work: impl FnMut(&Transaction<'_>) -> Result<T, Interruption>) -> Result<T> {
+        self.core().look(|state| work(&begin(state, self.number())?).map_err(|stopped| stopped.0)).await
+    }
+
+    /// As [`Self::query`], and `work` may change the index. Only a run that succeeds takes effect, and a crash
+    /// keeps all of it or none.
+    pub async fn transact<T>(
+        &self,
+        mut work: impl FnMut(&mut Transaction<'_>) -> Result<T, Interruption>,
+    ) -> Result<T> {
+        let change = self.core().change(|state| {
+            state.begin_change()?;
+            let mut transaction = begin(state, self.number())?;
+            let result = work(&mut transaction).map_err(|stopped| stopped.0)?;
+            let changes = vec![transaction.0.finish()];
+            state.admit_trees(&changes, 0, Priority::Ordinary)?;
+            state.apply_trees(changes);
+            Ok(result)
+        });
+        change.await
+    }
+}
+
+impl NodeRead for Transaction<'_> {
+    type Error = Interruption;
+
+    fn node_size(&self) -> usize {
+        self.0.node_size()
+    }
+
+    fn node_count(&self) -> NodeNumber {
+        self.0.node_count()
+    }
+
+    fn read(&self, node: NodeNumber) -> Result<Cow<'_, [u8]>, Interruption> {
+        self.0.read(node).map_err(Interruption)
+    }
+
+    fn inline(&self) -> &[u8] {
+        self.0.inline()
+    }
+
+    fn inline_capacity(&self) -> usize {
+        self.0.inline_capacity()
+    }
+}
+
+impl NodeWrite for Transaction<'_> {
+    fn write(&mut self, node: NodeNumber, bytes: Vec<u8>) -> Result<(), Interruption> {
+        self.0.write(node, bytes).map_err(Interruption)
+    }
+
+    fn allocate(&mut self) -> Result<NodeNumber, Interruption> {
+        self.0.allocate().map_err(Interruption)
+    }
+
+    fn free(&mut self, node: NodeNumber) -> Result<(), Interruption> {
+        self.0.free(node).map_err(Interruption)
+    }
+
+    fn set_inline(&mut self, bytes: Vec<u8>) -> Result<(), Interruption> {
+        self.0.set_inline(bytes).map_err(Interruption)
+    }
+}

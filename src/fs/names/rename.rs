@@ -1,0 +1,56 @@
+//! Renaming. A crash at any point shows exactly one of the two names.
+//!
+//! 1. The inode counts one more link, and records the new entry as its ghost.
+//! 2. The new entry is written.
+//! 3. One write of the inode makes the new entry its anchor and the old one its ghost.
+//! 4. As work items, the old entry is removed, and then the link count falls.
+//!
+//! The first three are made in memory at once. Undo keeps each off the disk until its turn.
+
+use super::directory::quoted;
+use crate::fs::ErrorKind;
+use crate::fs::core::{Stall, State, Try};
+use crate::fs::format::{Anchor, Cookie, Inode};
+use crate::fs::space::{Priority, Work};
+use crate::softdep::{Dep, Rule};
+
+impl State {
+    /// The result is met when the new name is the one that counts. An existing name is never replaced.
+    pub(crate) fn rename(&mut self, from: (Cookie, &[u8]), to: (Cookie, &[u8])) -> Try<Dep> {
+        self.begin_change()?;
+        let not_found = || Stall::refuse(ErrorKind::NotFound, format!("{} does not exist", quoted(from.1)));
+        let file = self.lookup(from.0, from.1)?.ok_or_else(not_found)?.0;
+        self.settle_links(file.inode)?;
+        self.require_vacant(to.0, to.1)?;
+        if self.lineage(to.0.inode)?.contains(&file.inode) {
+            return Err(Stall::refuse(ErrorKind::Invalid, "a folder cannot be moved into itself"));
+        }
+        let mut inode = self.inode(file.inode)?;
+        let (old, new) = (self.place(from.0, from.1), self.place(to.0, to.1));
+        if inode.anchor != Anchor::Entry(old) {
+            // The present anchor is about to count as certain.
+            self.require_named(&[file.inode])?;
+        }
+        // The new parent must be reachable, and where it is now, or a crash could leave a detached circle.
+        let mut reachable = self.naming_of(to.0.inode)?;
+        let changes = [self.plan_new_entry(to.0, to.1, file)?];
+        self.admit_trees(&changes, 0, Priority::Ordinary)?;
+        let [change] = changes;
+
+        (inode.links, inode.ghost) = (inode.links.saturating_add(1), Some(new));
+        let counted = self.store_inode(file.inode, &inode, Inode::NAMING, Dep::MET);
+        // The old name may still be waiting for the file's contents and its id.
+        let earlier = self.files.naming.get(&file.inode).copied().unwrap_or_default();
+        let counted = self.join([counted, earlier]);
+        reachable.push(self.add_entry(change, to.1, file.inode, counted, Dep::MET));
+        let reachable = self.join(reachable);
+        (inode.anchor, inode.ghost) = (Anchor::Entry(new), Some(old));
+        let switched =
+            self.store_inode(file.inode, &inode, Inode::NAMING, self.order(Rule::RenameAfterNewEntry, reachable));
+        self.files.naming.insert(file.inode, switched);
+        let settling = self.order(Rule::RemovalAfterRename, switched);
+        self.files.entry(file.inode).settling = settling;
+        self.cache.graph.after(settling, Work::Settle(file.inode));
+        Ok(switched)
+    }
+}

@@ -1,0 +1,155 @@
+//! An attached volume or snapshot.
+
+use std::sync::Arc;
+
+use super::Pool;
+use super::name::Name;
+use super::resolve::{find, home_of, is_snapshot, text_of};
+use super::users::{Hold, User};
+use crate::fs::format::{Cookie, Fid, Flags, Inode};
+use crate::fs::{Error, ErrorKind, Extent, File, Result, Side, ZeroMode};
+use crate::runtime::Buffer;
+
+/// Keeps the list of metadata contexts within what clients accept.
+const MOST_TAGS: usize = 1024;
+
+/// A volume or snapshot, open for I/O. Its name, size and marks are those of the moment it was attached.
+///
+/// Requests may be in flight together, on any threads. Overlapping writes land in the order of their first poll.
+#[derive(Clone)]
+pub struct Volume {
+    file: File,
+    name: String,
+    id: Fid,
+    size: u64,
+    flags: Flags,
+    /// The volume whose snapshots are this one's siblings.
+    home: Cookie,
+    _hold: Option<Arc<Hold>>,
+}
+
+pub(super) fn id_of(file: Cookie, inode: &Inode) -> Fid {
+    inode.fid.unwrap_or(Fid::igif(file))
+}
+
+impl Pool {
+    /// Opens a volume or snapshot. With a `client` it counts as in use by that client until it is dropped, and so
+    /// cannot be removed or reverted.
+    pub async fn attach(&self, name: &str, client: Option<&str>) -> Result<Volume> {
+        let name = Name::parse(name)?;
+        let (path, user) = (self.spell_out(name).await?, client.map(|client| User::Client(client.into())));
+        let attach = self.core().change(|state| {
+            let (file, inode) = find(state, name)?;
+            let home = if is_snapshot(&inode) { home_of(state, &inode)?.0 } else { file };
+            let hold = user.as_ref().map(|user| self.take_hold(file, name.text(), user)).transpose()?;
+            Ok(Volume::new(state.open(self.core(), file), &inode, path.clone(), home, hold))
+        });
+        attach.await
+    }
+}
+
+impl Volume {
+    fn new(file: File, inode: &Inode, name: String, home: Cookie, hold: Option<Hold>) -> Self {
+        Self {
+            id: id_of(file.cookie(), inode),
+            file,
+            name,
+            size: inode.size,
+            flags: inode.flags,
+            home,
+            _hold: hold.map(Arc::new),
+        }
+    }
+
+    /// Its path, with the tag if it is a snapshot.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its id, without the `id:`.
+    pub fn id(&self) -> String {
+        self.id.to_string()
+    }
+
+    /// In bytes.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Whether it is a snapshot, or marked read-only.
+    pub fn is_read_only(&self) -> bool {
+        self.flags.has(Flags::FROZEN) || self.flags.has(Flags::READ_ONLY)
+    }
+
+    /// Whether it is marked for several writing hosts.
+    pub fn is_shared(&self) -> bool {
+        self.flags.has(Flags::MANY_WRITERS)
+    }
+
+    /// Reads any range within the size.
+    pub fn read(&self, offset: u64, length: usize) -> impl Future<Output = Result<Buffer>> {
+        self.file.read(offset, length)
+    }
+
+    /// Writes any range within the size. After an error, each sector holds its old or its new contents.
+    pub fn write(&self, offset: u64, data: Buffer) -> impl Future<Output = Result<()>> {
+        self.file.overwrite(offset, data)
+    }
+
+    /// Makes durable every write that has returned, through any handle of this volume.
+    pub fn flush(&self) -> impl Future<Output = Result<()>> {
+        self.file.sync()
+    }
+
+    /// Makes a range read as zeroes.
+    pub async fn zero(&self, offset: u64, length: u64, mode: ZeroMode) -> Result<()> {
+        self.file.zero(offset, length, mode).await
+    }
+
+    /// Frees a range, which then reads as zeroes. On a full pool it leaves alone what is shared.
+    pub async fn trim(&self, offset: u64, length: u64) -> Result<()> {
+        self.file.trim(offset, length).await
+    }
+
+    /// Brings the map of a range into the cache.
+    pub async fn prefetch(&self, offset: u64, length: u64) -> Result<()> {
+        self.file.prefetch(offset, length).await
+    }
+
+    /// The mapped and unmapped stretches from `offset` on: at most `limit`, and no further than `length`.
+    pub async fn allocation(&self, offset: u64, length: u64, limit: usize) -> Result<Vec<Extent>> {
+        self.file.allocation(offset, length, limit).await
+    }
+
+    pub(crate) async fn changes_since(
+        &self,
+        base: &Self,
+        offset: u64,
+        length: u64,
+        limit: usize,
+    ) -> Result<Vec<Extent>> {
+        self.file.changes_since(&base.file, offset, length, limit).await
+    }
+
+    /// The tags of its volume's snapshots, or of the first 1024.
+    pub(crate) async fn snapshot_tags(&self) -> Result<Vec<String>> {
+        let tags = self.file.core().look(|state| {
+            let tags = state.current(self.home)?.map(|_| state.side(self.home, Side::Snapshots)).transpose()?.flatten();
+            tags.map_or(Ok(Vec::new()), |tags| state.children_of(tags, None, MOST_TAGS))
+        });
+        Ok(tags.await?.iter().map(|(tag, _)| text_of(tag)).collect())
+    }
+
+    /// The snapshot `tag` of its volume.
+    pub(crate) async fn sibling(&self, tag: &str) -> Result<Self> {
+        let (core, volume) = (self.file.core(), self.name.split_once('@').map_or(&*self.name, |(volume, _)| volume));
+        let sibling = core.change(|state| {
+            let tags = state.current(self.home)?.map(|_| state.side(self.home, Side::Snapshots)).transpose()?.flatten();
+            let found = tags.map(|tags| state.lookup(tags, tag.as_bytes())).transpose()?.flatten();
+            Ok(found.map(|(file, inode)| {
+                Self::new(state.open(core, file), &inode, format!("{volume}@{tag}"), self.home, None)
+            }))
+        });
+        sibling.await?.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("{volume:?} has no snapshot {tag:?}")))
+    }
+}

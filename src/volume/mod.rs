@@ -1,0 +1,115 @@
+//! Volumes, snapshots and clones, by name and by id. Every change is durable when it returns.
+
+mod catalogue;
+mod content;
+mod describe;
+mod handle;
+mod inspect;
+mod manage;
+mod name;
+mod resolve;
+mod snapshots;
+mod users;
+
+use std::sync::Arc;
+
+pub use content::Content;
+pub use describe::{ListFilter, VolumeInfo};
+pub use handle::Volume;
+pub use inspect::{Owner, ScrubReport};
+use users::Users;
+
+use crate::device::Location;
+use crate::fs::core::Core;
+use crate::fs::{Engine, InitOptions, OpenOptions, Result, Status};
+use crate::runtime::Buffer;
+
+/// The largest volume: 64 TiB.
+pub(crate) const MAX_VOLUME_SIZE: u64 = crate::fs::format::MAX_FILE_SIZE;
+
+/// An open pool of volumes. Clones share it.
+///
+/// A volume's name is a path such as `ci/runner-7`, and a snapshot's is `NAME@TAG`. `id:ID` works in place of
+/// either. The [engine's notes](crate::fs) on futures apply.
+///
+/// ```
+/// use softpool::{Content, InitOptions, Location, OpenOptions, Pool};
+///
+/// # let folder = tempfile::tempdir()?;
+/// let location = Location::from(folder.path().join("pool.img"));
+/// softpool::block_on(async {
+///     Pool::init(&location, &InitOptions::default()).await?;
+///     let pool = Pool::open(&location, &OpenOptions::default()).await?;
+///     pool.create("ci/template", 10 << 30, Content::Ext4).await?;
+///     let clone = pool.clone_volume("ci/template", "ci/job-1", false).await?;
+///     assert!(clone.exclusive < 1 << 20);
+///     pool.close().await
+/// })?;
+/// # Ok::<(), softpool::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Pool {
+    engine: Engine,
+    users: Arc<Users>,
+}
+
+impl Pool {
+    /// Makes an empty pool, in a time that does not depend on its size. A missing file is made, sparse.
+    pub async fn init(location: &Location, options: &InitOptions) -> Result<()> {
+        Engine::init(location, options).await
+    }
+
+    /// Opens a pool for this process alone. It is ready at once, also after a crash.
+    pub async fn open(location: &Location, options: &OpenOptions) -> Result<Self> {
+        Engine::open(location, options).await.map(Self::on)
+    }
+
+    pub(crate) fn on(engine: Engine) -> Self {
+        Self { engine, users: Arc::default() }
+    }
+
+    pub(crate) fn core(&self) -> &Arc<Core> {
+        self.engine.core()
+    }
+
+    /// Space and health, from memory.
+    pub fn status(&self) -> Status {
+        self.engine.status()
+    }
+
+    /// Enlarges the pool to `size` bytes, or to all of its device. Returns the new size.
+    pub async fn grow(&self, size: Option<u64>) -> Result<u64> {
+        self.engine.grow(size).await
+    }
+
+    /// Makes everything durable, and waits until all that has been removed is free.
+    pub async fn settle(&self) -> Result<()> {
+        self.engine.settle().await
+    }
+
+    /// Makes everything durable and marks the pool as clean. All other calls must have returned. The device is
+    /// released when the last clone and the last [`Volume`] have been dropped.
+    pub async fn close(&self) -> Result<()> {
+        self.engine.close().await
+    }
+
+    /// As [`Self::close`], and leaves a token that any later writer clears.
+    pub(crate) async fn close_with_token(&self, token: u64) -> Result<()> {
+        self.core().close(token).await
+    }
+
+    pub(crate) async fn take_token(&self) -> Result<Option<u64>> {
+        self.core().take_token().await
+    }
+
+    /// Does ahead of time what the first write would have to wait for.
+    pub(crate) async fn warm_up(&self) -> Result<()> {
+        self.core().change(|state| state.begin_change().map(|()| state.want_blocks())).await
+    }
+
+    /// Proves that the engine's lock can be had, and that the device answers.
+    pub(crate) async fn heartbeat(&self) -> Result<()> {
+        self.core().mutate(|_| ());
+        Ok(self.core().device.read(0, Buffer::recycled(4096)).await.map(drop)?)
+    }
+}
