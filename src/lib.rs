@@ -14,6 +14,7 @@ pub mod iam;
 mod nbd;
 pub mod node;
 mod runtime;
+mod server;
 mod softdep;
 mod volume;
 

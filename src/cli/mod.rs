@@ -1,9 +1,95 @@
 //! The command line.
 
+mod args;
+mod call;
+mod containers;
+mod export;
+mod failure;
+mod files;
+mod import;
+mod interrupt;
+mod logging;
+mod manual;
+mod output;
+mod pools;
+mod streams;
+mod target;
+mod text;
+mod top;
+mod volumes;
+
+use std::io::Write;
 use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{CommandFactory, FromArgMatches};
+
+use args::{Cli, Verb};
+use failure::{Failure, Outcome};
+use output::Output;
+
+const WRONG_USAGE: u8 = 2;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    clap::Command::new("softpool").version(env!("CARGO_PKG_VERSION")).arg_required_else_help(true).get_matches();
-    ExitCode::SUCCESS
+    let parsed = Cli::command().try_get_matches().and_then(|matches| {
+        Ok((Cli::from_arg_matches(&matches)?.validated()?, matches.subcommand_name().unwrap_or_default().to_owned()))
+    });
+    let (cli, verb) = match parsed {
+        Ok(parsed) => parsed,
+        Err(error) => return explain_usage(&error),
+    };
+    logging::start(matches!(cli.verb, Verb::Serve(_)));
+    let outcome = run(cli.verb, Output { json: cli.json });
+    interrupt::obey_if_pending();
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Failure(message)) => {
+            logging::last_word(&format!("softpool {verb}: {message}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn explain_usage(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        let _ = error.print();
+        return ExitCode::from(if error.use_stderr() { WRONG_USAGE } else { 0 });
+    }
+    let text = error.render().to_string();
+    let paragraphs = text.trim_start_matches("error: ").split("\n\n").filter(|part| !part.starts_with("For more"));
+    let parts: Vec<_> = paragraphs.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    let line = parts.join("; ").replace("Usage:", "usage:");
+    let _ = writeln!(std::io::stderr(), "softpool: {}; see --help", text::printable(&line));
+    ExitCode::from(WRONG_USAGE)
+}
+
+fn run(verb: Verb, output: Output) -> Outcome {
+    match verb {
+        Verb::Init { at, size, force } => pools::init(&at.pool, size, force, output),
+        Verb::Serve(arguments) => crate::server::run(*arguments).map_err(|error| Failure(error.to_string())),
+        Verb::Create(create) => volumes::create(create, output),
+        Verb::List { at, folder, label } => volumes::list(&at.pool, folder, label, output),
+        Verb::Status { at } => pools::status(&at.pool, output),
+        Verb::Top { at, interval, count } => top::run(&at.pool, interval, count, output),
+        Verb::Remove { at, name, snapshots } => volumes::remove(&at.pool, name, snapshots, output),
+        Verb::Rename { at, old, new } => volumes::rename(&at.pool, old, new, output),
+        Verb::Link { at, name, alias } => volumes::link(&at.pool, name, alias, output),
+        Verb::Label { at, name, set, unset } => volumes::label(&at.pool, name, set, unset, output),
+        Verb::Mark(mark) => volumes::mark(mark, output),
+        Verb::Resize { at, name, size, shrink } => volumes::resize(&at.pool, name, size, shrink, output),
+        Verb::Grow { at, size } => pools::grow(&at.pool, size, output),
+        Verb::Snapshot { at, name } => volumes::snapshot(&at.pool, name, output),
+        Verb::Revert { at, name } => volumes::revert(&at.pool, name, output),
+        Verb::Clone { at, source, new, keep_uuid } => volumes::clone(&at.pool, source, new, keep_uuid, output),
+        Verb::Diff { at, a, b } => volumes::diff(&at.pool, a, b, output),
+        Verb::Owners { at, offset, length } => pools::owners(&at.pool, offset, length, output),
+        Verb::Import { at, name, file, raw } => import::run(&at.pool, name, &file, raw, output),
+        Verb::Export { at, name, file } => export::run(&at.pool, name, &file, output),
+        Verb::Files(verb) => files::run(verb, output),
+        Verb::Check { at, repair } => pools::check(&at.pool, repair, output),
+        Verb::Scrub { at } => pools::scrub(&at.pool, output),
+        Verb::Completions { shell } => manual::completions(shell, output),
+        Verb::Manual { folder } => manual::pages(&folder),
+    }
 }

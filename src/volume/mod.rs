@@ -17,6 +17,7 @@ pub use content::Content;
 pub use describe::{ListFilter, VolumeInfo};
 pub use handle::Volume;
 pub use inspect::{Owner, ScrubReport};
+pub(crate) use name::check_path;
 use users::Users;
 
 use crate::device::Location;

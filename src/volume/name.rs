@@ -112,3 +112,8 @@ pub(super) fn check_label_key(key: &str) -> Result<()> {
     }
     Ok(())
 }
+
+/// Passes if `text` could be the path of a volume or a folder.
+pub(crate) fn check_path(text: &str) -> Result<()> {
+    Path::parse(text).map(drop)
+}

@@ -131,7 +131,7 @@ impl TryFrom<String> for Folder {
             return Err(format!("{text:?} is not a folder; name a folder or a volume, or \"/\" for the whole pool"));
         }
         if !path.is_empty() {
-            crate::validate_name(path).map_err(|error| error.to_string())?;
+            crate::volume::check_path(path).map_err(|error| error.to_string())?;
         }
         Ok(Self(path.into()))
     }

@@ -1,0 +1,304 @@
+//! The grammar of the command line. The comments here are its help texts and manual pages.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+
+use super::files::FilesVerb;
+use crate::device::Location;
+use crate::server::{ServeArgs, parse_size};
+
+const CONVENTIONS: &str = "\
+A volume's NAME is a path such as ci/runner-7, and a snapshot is NAME@TAG; id:ID works for both. \
+Sizes are binary: 10G, 1.5T, 512MiB, or bytes. Commands work whether or not a server has the pool open; \
+only init and check need it idle.
+
+Exit status: 0 success, 1 failure or damage, 2 wrong usage.";
+
+/// Thin, ready-to-mount volumes with instant snapshots, served over NBD
+#[derive(Parser)]
+#[command(name = "softpool", version, after_help = CONVENTIONS)]
+pub(super) struct Cli {
+    #[command(subcommand)]
+    pub verb: Verb,
+    /// Print the result as JSON
+    #[arg(long, global = true, display_order = 900)]
+    pub json: bool,
+}
+
+impl Cli {
+    pub fn validated(self) -> Result<Self, clap::Error> {
+        if matches!(&self.verb, Verb::Create(Create { fs: FileSystem::None, from: Some(_), .. })) {
+            let why = "--from fills a file system, and cannot go with --fs none; for a raw image use `import`";
+            return Err(clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, why));
+        }
+        Ok(self)
+    }
+}
+
+#[derive(Args)]
+pub(super) struct At {
+    /// The pool: a file or a block device
+    #[arg(value_parser = OsStringValueParser::new().map(Location::parse), value_hint = clap::ValueHint::FilePath)]
+    pub pool: Location,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Verb {
+    /// Make a pool in a sparse file or on a whole device
+    Init {
+        #[command(flatten)]
+        at: At,
+        /// [default: the device, an existing file's length, or 1T]
+        #[arg(long, value_parser = parse_size)]
+        size: Option<u64>,
+        /// Overwrite whatever is there
+        #[arg(long)]
+        force: bool,
+    },
+    /// Serve every volume over NBD
+    Serve(Box<ServeArgs>),
+    /// Make a volume, with ext4 on it by default
+    Create(Create),
+    /// List volumes and snapshots
+    List {
+        #[command(flatten)]
+        at: At,
+        /// Only what is in this folder
+        folder: Option<String>,
+        /// Only what has this label; may be repeated
+        #[arg(long, value_name = "K=V", value_parser = key_and_value)]
+        label: Vec<(String, String)>,
+    },
+    /// Show the pool's space, health and clients
+    Status {
+        #[command(flatten)]
+        at: At,
+    },
+    /// Watch a server's I/O, volume by volume
+    Top {
+        #[command(flatten)]
+        at: At,
+        /// Seconds between updates
+        #[arg(long, default_value = "1", value_name = "SECONDS", value_parser = seconds)]
+        interval: Duration,
+        /// Stop after this many updates [default: never on a terminal, otherwise 1]
+        #[arg(long, short = 'n')]
+        count: Option<u64>,
+    },
+    /// Remove a volume, an alias or a snapshot
+    Remove {
+        #[command(flatten)]
+        at: At,
+        /// What to remove
+        name: String,
+        /// Remove the volume's snapshots too
+        #[arg(long)]
+        snapshots: bool,
+    },
+    /// Rename a volume or a folder
+    Rename {
+        #[command(flatten)]
+        at: At,
+        /// Its name now
+        old: String,
+        /// A name that is not taken
+        new: String,
+    },
+    /// Give a volume a second name
+    Link {
+        #[command(flatten)]
+        at: At,
+        /// The volume
+        name: String,
+        /// A name that is not taken
+        alias: String,
+    },
+    /// Show, set or unset a volume's labels
+    Label {
+        #[command(flatten)]
+        at: At,
+        /// The volume
+        name: String,
+        /// Labels to set
+        #[arg(value_name = "K=V", value_parser = key_and_value)]
+        set: Vec<(String, String)>,
+        /// A label to take away; may be repeated
+        #[arg(long, value_name = "K")]
+        unset: Vec<String>,
+    },
+    /// Mark a volume as read-only, or as shared between hosts
+    Mark(Mark),
+    /// Change a volume's size
+    Resize {
+        #[command(flatten)]
+        at: At,
+        /// The volume
+        name: String,
+        /// The new size
+        #[arg(long, value_parser = parse_size)]
+        size: u64,
+        /// Allow a smaller size, which destroys what lies beyond it
+        #[arg(long)]
+        shrink: bool,
+    },
+    /// Enlarge the pool
+    Grow {
+        #[command(flatten)]
+        at: At,
+        /// [default: all of the device or file]
+        #[arg(long, value_parser = parse_size)]
+        size: Option<u64>,
+    },
+    /// Take a read-only snapshot of a volume
+    Snapshot {
+        #[command(flatten)]
+        at: At,
+        /// The volume, and a tag for the snapshot
+        #[arg(value_name = "NAME@TAG")]
+        name: String,
+    },
+    /// Put a volume back as it was in one of its snapshots
+    Revert {
+        #[command(flatten)]
+        at: At,
+        /// The snapshot
+        #[arg(value_name = "NAME@TAG")]
+        name: String,
+    },
+    /// Make a writable copy that shares its blocks
+    Clone {
+        #[command(flatten)]
+        at: At,
+        /// A snapshot or a volume
+        source: String,
+        /// The copy's name
+        new: String,
+        /// Leave the UUID of an ext4 as it is
+        #[arg(long)]
+        keep_uuid: bool,
+    },
+    /// List the ranges in which two volumes or snapshots may differ
+    Diff {
+        #[command(flatten)]
+        at: At,
+        /// A snapshot or a volume
+        a: String,
+        /// Another
+        b: String,
+    },
+    /// Tell which volumes hold a stretch of the device
+    Owners {
+        #[command(flatten)]
+        at: At,
+        /// Where it starts, in bytes
+        #[arg(value_parser = parse_size)]
+        offset: u64,
+        /// How long it is, in bytes
+        #[arg(value_parser = parse_size)]
+        length: u64,
+    },
+    /// Make a volume from a raw image
+    Import {
+        #[command(flatten)]
+        at: At,
+        /// The new volume
+        name: String,
+        /// A file, a block device, or - for stdin
+        file: PathBuf,
+        /// Take the bytes as they are, even if they look like qcow2 or another container
+        #[arg(long)]
+        raw: bool,
+    },
+    /// Write a volume or a snapshot out as a raw image
+    Export {
+        #[command(flatten)]
+        at: At,
+        /// The volume or snapshot
+        name: String,
+        /// A file, a block device, or - for stdout
+        file: PathBuf,
+    },
+    /// Read and change files inside an ext4 volume, without mounting it
+    #[command(subcommand)]
+    Files(FilesVerb),
+    /// Verify an idle pool's metadata
+    Check {
+        #[command(flatten)]
+        at: At,
+        /// Take back leaks, and cut out what is damaged
+        #[arg(long)]
+        repair: bool,
+    },
+    /// Read and verify the whole pool, also while it serves
+    Scrub {
+        #[command(flatten)]
+        at: At,
+    },
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages
+    Manual {
+        /// Where they go
+        folder: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct Create {
+    #[command(flatten)]
+    pub at: At,
+    /// The new volume
+    pub name: String,
+    /// Its size; only what is written takes space
+    #[arg(long, value_parser = parse_size)]
+    pub size: u64,
+    /// Its file system
+    #[arg(long, value_enum, default_value = "ext4")]
+    pub fs: FileSystem,
+    /// Fill it from a folder or a tar (plain, gzip or zstd; - for stdin)
+    #[arg(long, value_name = "DIR|TAR")]
+    pub from: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(super) enum FileSystem {
+    Ext4,
+    None,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("marks").required(true).multiple(true))]
+pub(super) struct Mark {
+    #[command(flatten)]
+    pub at: At,
+    /// The volume
+    pub name: String,
+    /// Refuse writes from new connections
+    #[arg(long, group = "marks", conflicts_with = "read_write")]
+    pub read_only: bool,
+    /// Undo --read-only
+    #[arg(long, group = "marks")]
+    pub read_write: bool,
+    /// Let several hosts write at once
+    #[arg(long, group = "marks", conflicts_with = "exclusive")]
+    pub shared: bool,
+    /// Undo --shared
+    #[arg(long, group = "marks")]
+    pub exclusive: bool,
+}
+
+fn key_and_value(text: &str) -> Result<(String, String), String> {
+    let (key, value) = text.split_once('=').ok_or("write a label as KEY=VALUE")?;
+    Ok((key.into(), value.into()))
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().filter(|seconds| (0.05..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number from 0.05 to 3600".into())
+}

@@ -1,0 +1,108 @@
+//! Running one command on a pool, and following it to its end.
+
+use std::fs::Metadata;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::failure::{About, Failure, Outcome};
+use super::interrupt;
+use crate::device::Location;
+use crate::server::control::{Command, Connection, Event, Piece};
+
+pub(super) struct Call<'a> {
+    pool: &'a Location,
+    connection: Connection,
+}
+
+/// Runs a command that has one result.
+pub(super) fn ask<T: DeserializeOwned>(pool: &Location, command: Command) -> Outcome<T> {
+    Call::run(pool, command, false, Call::result)
+}
+
+/// Runs a command whose result is a list. Nothing is printed until the pool has been let go.
+pub(super) fn collect<T: DeserializeOwned>(pool: &Location, command: Command) -> Outcome<Vec<T>> {
+    Call::run(pool, command, false, |call| {
+        let mut items = Vec::new();
+        loop {
+            match call.next()? {
+                Event::Item(item) => items.push(call.decode(item)?),
+                Event::Done(_) => return Ok(items),
+                _ => return Err(call.unexpected()),
+            }
+        }
+    })
+}
+
+/// Refuses a local file that is the pool itself.
+pub(super) fn refuse_pool(pool: &Location, file: &Metadata) -> Outcome {
+    let identity = |file: &Metadata| {
+        if file.file_type().is_block_device() { (None, file.rdev()) } else { (Some(file.dev()), file.ino()) }
+    };
+    if matches!(pool, Location::Path(path) if path.metadata().is_ok_and(|pool| identity(&pool) == identity(file))) {
+        return Err("the other file is the pool itself; name a different one").about(pool);
+    }
+    Ok(())
+}
+
+impl<'a> Call<'a> {
+    /// `follow` must read up to the result; if it fails, the command is aborted.
+    pub fn run<T>(
+        pool: &'a Location,
+        command: Command,
+        on_pipe: bool,
+        follow: impl FnOnce(&mut Self) -> Outcome<T>,
+    ) -> Outcome<T> {
+        if command.streams() {
+            interrupt::watch().about("cannot watch for signals")?;
+        }
+        let streams = command.streams();
+        let mut call = Self { pool, connection: Connection::start(pool, command, on_pipe).about(pool)? };
+        if streams && let Ok(abort) = call.connection.aborter() {
+            interrupt::clean_up_with(abort);
+        }
+        let outcome = follow(&mut call);
+        let closed = call.connection.finish().about(pool);
+        outcome.and_then(|result| closed.map(|()| result))
+    }
+
+    pub fn next(&mut self) -> Outcome<Event> {
+        self.connection.next().about(self.pool)
+    }
+
+    pub fn unexpected(&self) -> Failure {
+        Failure(format!("{}: the server's answer does not fit the command; restart the server", self.pool))
+    }
+
+    pub fn decode<T: DeserializeOwned>(&self, value: Value) -> Outcome<T> {
+        serde_json::from_value(value).map_err(|_| self.unexpected())
+    }
+
+    pub fn item<T: DeserializeOwned>(&mut self) -> Outcome<T> {
+        match self.next()? {
+            Event::Item(item) => self.decode(item),
+            _ => Err(self.unexpected()),
+        }
+    }
+
+    pub fn result<T: DeserializeOwned>(&mut self) -> Outcome<T> {
+        match self.next()? {
+            Event::Done(result) => self.decode(result),
+            _ => Err(self.unexpected()),
+        }
+    }
+
+    /// Once the far end asks for it, lets `produce` send the input, and then says that it is whole.
+    pub fn upload<T: DeserializeOwned>(&mut self, produce: impl FnOnce(&mut Self) -> Outcome) -> Outcome<T> {
+        let Event::WantInput = self.next()? else { return Err(self.unexpected()) };
+        produce(self)?;
+        interrupt::obey_if_pending();
+        self.connection.end_input().about(self.pool)?;
+        self.result()
+    }
+
+    pub fn send(&mut self, piece: Piece) -> Outcome {
+        self.connection.send(piece).about(self.pool)
+    }
+}

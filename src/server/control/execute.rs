@@ -1,0 +1,107 @@
+//! Runs one command against an open pool.
+
+use std::io;
+use std::ops::ControlFlow;
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::AtomicBool;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use super::message::{Command, Filling, FromClient, FromServer, StatusReport};
+use super::peer::Peer;
+use super::wire::{Frame, malformed};
+use super::{files, images};
+use crate::runtime::block_on;
+use crate::server::Activity;
+use crate::volume::MAX_VOLUME_SIZE;
+use crate::{Content, Error, ErrorKind, Pool, Result};
+
+/// Holds one conversation, blocking the thread. An error means that the client did not hear the outcome.
+pub(super) fn converse(
+    socket: &UnixStream,
+    pool: &Pool,
+    activity: Option<&Activity>,
+    stopping: &AtomicBool,
+) -> io::Result<()> {
+    let mut peer = Peer::new(socket, stopping)?;
+    let command = peer.receive().and_then(|frame| match frame {
+        Frame::Message(FromClient::Run(command)) => Ok(command),
+        _ => Err(malformed("input before any command")),
+    });
+    let outcome = match command {
+        Ok(command) => {
+            peer.send(&FromServer::Started)?;
+            block_on(execute(command, pool, activity, &mut peer))
+        }
+        Err(error) if error.kind() == io::ErrorKind::InvalidData => Err(Error::new(
+            ErrorKind::Unsupported,
+            format!("the server cannot read this command ({error}); if it is an older version, restart it"),
+        )),
+        Err(error) => return Err(error),
+    };
+    peer.send(&match outcome {
+        Ok(result) => FromServer::Done(result),
+        Err(error) => FromServer::Failed { kind: error.kind(), message: error.to_string() },
+    })
+}
+
+fn value(result: impl Serialize) -> Result<Value> {
+    Ok(serde_json::to_value(result).map_err(io::Error::from)?)
+}
+
+/// Stops a walk at the first failure to send, and keeps it so that a cut-off result is never called whole.
+fn until_failure(failure: &mut io::Result<()>, sent: io::Result<()>) -> ControlFlow<()> {
+    match sent {
+        Ok(()) => ControlFlow::Continue(()),
+        Err(_) => {
+            *failure = sent;
+            ControlFlow::Break(())
+        }
+    }
+}
+
+async fn execute(command: Command, pool: &Pool, activity: Option<&Activity>, peer: &mut Peer<'_>) -> Result<Value> {
+    let mut sent = Ok(());
+    let result = match command {
+        Command::Create { name, size, filling } => value(match filling {
+            Filling::Nothing => pool.create(&name, size, Content::Empty).await?,
+            Filling::Ext4 => pool.create(&name, size, Content::Ext4).await?,
+            Filling::Archive => {
+                pool.create_filled(&name, size, |disk| files::format_from(disk, peer).map(|()| None)).await?
+            }
+        }),
+        Command::List(filter) => value(pool.list(&filter, |info| until_failure(&mut sent, peer.item(info))).await?),
+        Command::Status => value(StatusReport { pool: pool.status(), activity: activity.map(Activity::snapshot) }),
+        Command::Remove { name, snapshots } => value(pool.remove(&name, snapshots).await?),
+        Command::Rename { old, new } => value(pool.rename(&old, &new).await?),
+        Command::Link { name, alias } => value(pool.link(&name, &alias).await?),
+        Command::Label { name, set, unset } => value(pool.label(&name, &set, &unset).await?),
+        Command::Mark { name, read_only, shared } => {
+            pool.mark(&name, read_only, shared).await?;
+            value(pool.describe(&name).await?)
+        }
+        Command::Resize { name, size, shrink } => {
+            let old = pool.resize(&name, size, shrink).await?;
+            value((old, pool.attach(&name, None).await?.size()))
+        }
+        Command::Grow { size } => value(pool.grow(size).await?),
+        Command::Snapshot { name } => value(pool.snapshot(&name).await?),
+        Command::Revert { name } => value(pool.revert(&name).await?),
+        Command::Clone { source, new, keep_uuid } => value(pool.clone_volume(&source, &new, keep_uuid).await?),
+        Command::Diff { a, b } => value(pool.diff(&a, &b, |range| until_failure(&mut sent, peer.item(range))).await?),
+        Command::Owners { offset, length } => {
+            value(pool.owners(offset, length).await?.into_iter().try_for_each(|owner| peer.item(owner))?)
+        }
+        Command::Scrub => value(pool.scrub(|done, total| until_failure(&mut sent, peer.progress(done, total))).await?),
+        Command::Import { name } => {
+            value(pool.create_filled(&name, MAX_VOLUME_SIZE, |disk| images::import(disk, peer).map(Some)).await?)
+        }
+        Command::Files { name, path, action } => value(files::run(pool, &name, &path, action, peer).await?),
+        Command::Export { name } => {
+            value(images::export(&pool.attach(&name, Some("softpool export")).await?, peer).await?)
+        }
+    };
+    sent?;
+    result
+}

@@ -1,0 +1,98 @@
+//! What the two ends say.
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::server::ActivityReport;
+use crate::{ErrorKind, ListFilter, Status};
+
+/// Unknown fields are refused, so that an older server never ignores a newer command's option.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) enum Command {
+    Create { name: String, size: u64, filling: Filling },
+    List(ListFilter),
+    Status,
+    Remove { name: String, snapshots: bool },
+    Rename { old: String, new: String },
+    Link { name: String, alias: String },
+    Label { name: String, set: Vec<(String, String)>, unset: Vec<String> },
+    Mark { name: String, read_only: Option<bool>, shared: Option<bool> },
+    Resize { name: String, size: u64, shrink: bool },
+    Grow { size: Option<u64> },
+    Snapshot { name: String },
+    Revert { name: String },
+    Clone { source: String, new: String, keep_uuid: bool },
+    Diff { a: String, b: String },
+    Owners { offset: u64, length: u64 },
+    Scrub,
+    Import { name: String },
+    Export { name: String },
+    Files { name: String, path: OsString, action: FileAction },
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) enum FileAction {
+    List,
+    Get,
+    Put { mode: u32, uid: u32, gid: u32 },
+    Remove { recursive: bool },
+}
+
+/// What a new volume holds.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) enum Filling {
+    Nothing,
+    Ext4,
+    /// An ext4 with the content of the tar that the client sends.
+    Archive,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum FromClient {
+    Run(Command),
+    Zeroes(u64),
+    /// The input is whole. A socket that closes without this is a client that died.
+    End,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum FromServer {
+    /// Until this is sent nothing has happened, and the client may try again elsewhere.
+    Started,
+    WantInput,
+    Progress {
+        done: u64,
+        total: u64,
+    },
+    Item(Value),
+    Zeroes(u64),
+    Done(Value),
+    Failed {
+        kind: ErrorKind,
+        message: String,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StatusReport {
+    pub pool: Status,
+    /// Only a server has any.
+    pub activity: Option<ActivityReport>,
+}
+
+impl Command {
+    /// Whether contents cross the socket, for as long as the client takes.
+    pub fn streams(&self) -> bool {
+        matches!(
+            self,
+            Self::Import { .. }
+                | Self::Export { .. }
+                | Self::Create { filling: Filling::Archive, .. }
+                | Self::Files { action: FileAction::Get | FileAction::Put { .. }, .. }
+        )
+    }
+}

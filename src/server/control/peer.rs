@@ -1,0 +1,119 @@
+//! The executor's end of a conversation.
+
+use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::message::{FromClient, FromServer};
+use super::wire::{self, Frame, MAX_REQUEST, Piece};
+
+/// How long a stalled client can hold up a server that stops.
+const STALL: Duration = Duration::from_millis(100);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A socket that waits for as long as it takes, unless the server is stopping.
+#[derive(Clone, Copy)]
+struct Patient<'a> {
+    socket: &'a UnixStream,
+    stopping: &'a AtomicBool,
+}
+
+impl Patient<'_> {
+    fn check(self) -> io::Result<()> {
+        if self.stopping.load(Relaxed) {
+            return Err(io::Error::other("the server is stopping; run the command again"));
+        }
+        Ok(())
+    }
+
+    fn retry(self, mut call: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
+        loop {
+            match call(self.socket) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.check()?,
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+impl Read for Patient<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.retry(|mut socket| socket.read(buffer))
+    }
+}
+
+impl Write for Patient<'_> {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.retry(|mut socket| socket.write(data))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub(super) struct Peer<'a> {
+    socket: Patient<'a>,
+    output: BufWriter<Patient<'a>>,
+    /// After half a frame, nothing more can be said.
+    broken: bool,
+    last_progress: Option<Instant>,
+}
+
+impl<'a> Peer<'a> {
+    pub fn new(socket: &'a UnixStream, stopping: &'a AtomicBool) -> io::Result<Self> {
+        socket.set_nonblocking(false)?;
+        socket.set_read_timeout(Some(STALL))?;
+        socket.set_write_timeout(Some(STALL))?;
+        let socket = Patient { socket, stopping };
+        Ok(Self { socket, output: BufWriter::with_capacity(64 << 10, socket), broken: false, last_progress: None })
+    }
+
+    pub fn receive(&mut self) -> io::Result<Frame<FromClient>> {
+        self.socket.check()?;
+        wire::read_frame(&mut self.socket, MAX_REQUEST).map_err(|error| match error.kind() {
+            // Not `UnexpectedEof`, which a reader further up could take for the end of its input.
+            ErrorKind::UnexpectedEof => io::Error::other("the command ended before its input did"),
+            _ => error,
+        })
+    }
+
+    fn write_with(&mut self, write: impl FnOnce(&mut BufWriter<Patient>) -> io::Result<()>) -> io::Result<()> {
+        if self.broken {
+            return Err(ErrorKind::BrokenPipe.into());
+        }
+        write(&mut self.output).inspect_err(|_| self.broken = true)
+    }
+
+    pub fn send(&mut self, message: &FromServer) -> io::Result<()> {
+        self.write_with(|output| wire::write_message(output, message).and_then(|()| output.flush()))
+    }
+
+    /// Sends one element of a long result.
+    pub fn item(&mut self, item: impl Serialize) -> io::Result<()> {
+        self.socket.check()?;
+        let message = FromServer::Item(serde_json::to_value(item)?);
+        self.write_with(|output| wire::write_message(output, &message))
+    }
+
+    pub fn piece(&mut self, piece: Piece) -> io::Result<()> {
+        self.socket.check()?;
+        self.write_with(|output| match piece {
+            Piece::Data(data) => wire::write_data(output, data),
+            Piece::Zeroes(length) => wire::write_message(output, &FromServer::Zeroes(length)),
+        })
+    }
+
+    /// Fails once nobody is left to want the result.
+    pub fn progress(&mut self, done: u64, total: u64) -> io::Result<()> {
+        self.socket.check()?;
+        if self.last_progress.is_some_and(|last| last.elapsed() < PROGRESS_INTERVAL) {
+            return Ok(());
+        }
+        self.last_progress = Some(Instant::now());
+        self.send(&FromServer::Progress { done, total })
+    }
+}
