@@ -1,0 +1,1 @@
+softpool completions fish | source
