@@ -1,0 +1,86 @@
+"""The fio jobs against every peer, in alternating rounds."""
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from . import fio
+from .fio import Job, Load, Result
+from .peers import BareFile, Peer, Qcow2, Softpool
+from .report import chart, ratio, section, whole
+from .settings import Settings, note
+
+T = TypeVar("T")
+
+# Medians, by job title and peer name.
+Figures = dict[str, dict[str, Result]]
+
+
+def alternating(settings: Settings, contenders: Sequence[T]) -> Iterator[T]:
+    """Each contender once per round. Each round starts with a different one."""
+    for number in range(settings.rounds):
+        first = number % len(contenders)
+        yield from [*contenders[first:], *contenders[:first]]
+
+
+def measure_jobs(settings: Settings, jobs: Sequence[Job], peers: Sequence[Peer]) -> Figures:
+    figures: Figures = {}
+    with contextlib.ExitStack() as images:
+        filled: dict[str, Path] = {}
+        for peer in peers if any(not job.fresh for job in jobs) else []:
+            note(f"filling: {peer.name}")
+            filled[peer.name] = images.enter_context(peer.image(settings.size))
+            with peer.serve(filled[peer.name]) as target:
+                fio.fill(settings, [target], settings.size)
+        for job in jobs:
+            results: dict[str, list[Result]] = {peer.name: [] for peer in peers}
+            size = settings.fresh_size if job.fresh else settings.size
+            for peer in alternating(settings, peers):
+                with contextlib.ExitStack() as turn:
+                    image = turn.enter_context(peer.image(size)) if job.fresh else filled[peer.name]
+                    result = fio.measure(settings, Load(job, turn.enter_context(peer.serve(image)), size))
+                note(f"{job.title}: {peer.name}: {whole(result.iops)} IOPS")
+                results[peer.name].append(result)
+            figures[job.title] = {name: fio.median(rounds) for name, rounds in results.items()}
+    return figures
+
+
+def best_qcow2(results: dict[str, Result], peers: Sequence[Peer]) -> Result:
+    return max((results[peer.name] for peer in peers if isinstance(peer, Qcow2)), key=lambda result: result.iops)
+
+
+def tables(figures: Figures, peers: Sequence[Peer]) -> str:
+    def of(title: str, field: str, shown: Sequence[Peer], digits: int) -> str:
+        rows = [
+            [job, *(f"{getattr(results[peer.name], field):,.{digits}f}" for peer in shown)]
+            for job, results in figures.items()
+        ]
+        return section(title, ["Job", *(peer.name for peer in shown)], rows)
+
+    text = ""
+    for ours in [peer for peer in peers if isinstance(peer, Softpool) and has_qcow2(peers)]:
+        rows = []
+        for job, results in figures.items():
+            mine, best = results[ours.name], best_qcow2(results, peers)
+            p99 = ratio(mine.p99_microseconds, best.p99_microseconds)
+            cpu = ratio(mine.cpu_microseconds, best.cpu_microseconds)
+            rows.append([job, whole(mine.iops), whole(best.iops), f"**{ratio(mine.iops, best.iops)}**", p99, cpu])
+        headings = ["Job", "softpool IOPS", "qcow2 IOPS", "Speed", "p99 latency", "CPU per request"]
+        remark = "Against the fastest qcow2 set-up for each job. For latency and CPU, less is better."
+        text += section(f"Ratios: {ours.name}", headings, rows, remark)
+    text += of("IOPS", "iops", peers, 0) + of("p99 latency, µs", "p99_microseconds", peers, 0)
+    servers = [peer for peer in peers if not isinstance(peer, BareFile)]
+    return text + of("Server CPU per request, µs", "cpu_microseconds", servers, 1)
+
+
+def has_qcow2(peers: Sequence[Peer]) -> bool:
+    return any(isinstance(peer, Qcow2) for peer in peers)
+
+
+def draw(figures: Figures, peers: Sequence[Peer]) -> str:
+    shown = [peer.name for peer in peers if not isinstance(peer, Qcow2)]
+    ratios = {
+        job: {name: results[name].iops / best_qcow2(results, peers).iops for name in shown}
+        for job, results in figures.items()
+    }
+    return chart("IOPS as a multiple of qemu-nbd with qcow2", ratios)

@@ -1,0 +1,155 @@
+"""The contenders. Each can make a thin volume, serve it, and tell fio how to reach it."""
+import contextlib
+import json
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .servers import Address, Server, started, storage
+from .settings import GIB, Settings, run
+
+VOLUME = "v"
+
+
+@dataclass(frozen=True)
+class Target:
+    """A volume that fio can reach. `server` is None for the bare file."""
+
+    options: dict[str, object]
+    server: Server | None
+
+
+def export(server: Server, name: str = VOLUME) -> Target:
+    return Target({"ioengine": "nbd", "uri": server.address.uri(name)}, server)
+
+
+@dataclass
+class Peer(ABC):
+    settings: Settings
+    name: str
+
+    @contextlib.contextmanager
+    def image(self, size: int) -> Iterator[Path]:
+        """A volume that has never been written."""
+        with storage(self.settings, size) as path:
+            yield path
+
+    @abstractmethod
+    def serve(self, image: Path) -> contextlib.AbstractContextManager[Target]:
+        """Starts a server for as long as the context lasts."""
+
+
+@dataclass
+class Softpool(Peer):
+    workers: int | None = None
+
+    def command(self, verb: str, pool: Path, *arguments: object) -> list[object]:
+        return [self.settings.binary, *verb.split(), pool, *arguments]
+
+    def create(self, pool: Path, name: str, size: int) -> None:
+        run(*self.command("create", pool, name, "--size", size, "--fs", "none"))
+
+    def status(self, pool: Path) -> Any:
+        return json.loads(run(*self.command("status", pool, "--json")))
+
+    def settle(self, pool: Path) -> None:
+        """Waits, for a minute at most, until background frees are done."""
+        deadline = time.monotonic() + 60
+        while self.status(pool)["pending_free"] and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    @contextlib.contextmanager
+    def pool(self, size: int) -> Iterator[Path]:
+        with storage(self.settings, size) as path:
+            run(*self.command("init", path))
+            yield path
+
+    @contextlib.contextmanager
+    def image(self, size: int) -> Iterator[Path]:
+        with self.pool(2 * size + 8 * GIB) as path:
+            self.create(path, VOLUME, size)
+            yield path
+
+    def server(self, pool: Path, *arguments: object) -> contextlib.AbstractContextManager[Server]:
+        address = Address.new(self.settings)
+        listen = f"127.0.0.1:{address.port}" if address.port else f"unix:{address.path}"
+        workers = ["--workers", self.workers] if self.workers else []
+        return started(self.command("serve", pool, "--listen", listen, *workers, *arguments), address)
+
+    @contextlib.contextmanager
+    def serve(self, image: Path) -> Iterator[Target]:
+        with self.server(image) as server:
+            yield export(server)
+
+
+@dataclass
+class QemuRaw(Peer):
+    aio: str = "io_uring"
+    format: str = "raw"
+
+    @contextlib.contextmanager
+    def serve(self, image: Path) -> Iterator[Target]:
+        address = Address.new(self.settings)
+        listen = ["--bind=127.0.0.1", f"--port={address.port}"] if address.port else [f"--socket={address.path}"]
+        options = [f"--format={self.format}", "--cache=none", f"--aio={self.aio}", "--discard=unmap"]
+        sharing = ["--persistent", "--shared=0", f"--export-name={VOLUME}"]
+        with started(["qemu-nbd", *options, *sharing, *listen, image], address) as server:
+            yield export(server)
+
+
+@dataclass
+class Qcow2(QemuRaw):
+    format: str = "qcow2"
+    extended_l2: bool = False
+
+    @contextlib.contextmanager
+    def image(self, size: int, backing: Path | None = None) -> Iterator[Path]:
+        with storage(self.settings, 2 * size + GIB) as path:
+            options = ["-o", "extended_l2=on"] if self.extended_l2 else []
+            overlay = ["-b", backing, "-F", "qcow2"] if backing else []
+            run("qemu-img", "create", "-f", "qcow2", *options, *overlay, path, size)
+            yield path
+
+
+class Nbdkit(Peer):
+    @contextlib.contextmanager
+    def serve(self, image: Path) -> Iterator[Target]:
+        address = Address.new(self.settings)
+        listen = ["--ipaddr=127.0.0.1", f"--port={address.port}"] if address.port else [f"--unix={address.path}"]
+        with started(["nbdkit", "--foreground", *listen, "file", image], address) as server:
+            yield export(server)
+        # Its dirty pages must not be written during another peer's turn.
+        run("sync", image)
+
+
+class BareFile(Peer):
+    @contextlib.contextmanager
+    def serve(self, image: Path) -> Iterator[Target]:
+        yield Target({"ioengine": "io_uring", "direct": 1, "fallocate": "none", "filename": image}, None)
+
+
+def softpools(settings: Settings) -> list[Softpool]:
+    named = [Softpool(settings, f"softpool, workers={count}", count) for count in settings.workers]
+    return named or [Softpool(settings, "softpool")]
+
+
+def qcow2s(settings: Settings) -> list[Qcow2]:
+    return [
+        Qcow2(settings, "qcow2 io_uring"),
+        Qcow2(settings, "qcow2 native", aio="native"),
+        Qcow2(settings, "qcow2 extended L2", extended_l2=True),
+    ]
+
+
+def by_name(settings: Settings) -> dict[str, list[Peer]]:
+    return {
+        "softpool": [*softpools(settings)],
+        "qcow2": [*qcow2s(settings)],
+        "qcow2-io_uring": [qcow2s(settings)[0]],
+        "file": [BareFile(settings, "fio on the file")],
+        "raw": [QemuRaw(settings, "qemu-nbd raw")],
+        "nbdkit": [Nbdkit(settings, "nbdkit (page cache)")],
+    }
