@@ -3,10 +3,12 @@
 mod pool;
 mod process;
 mod server;
+mod volumes;
 
 pub use pool::TestPool;
 pub use process::{BINARY, Run, softpool, tool, wait_until};
 pub use server::Server;
+pub use volumes::{assert_says, both_ways, program};
 
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
