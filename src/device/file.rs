@@ -120,6 +120,15 @@ fn is_unsupported(result: &io::Result<()>) -> bool {
     result.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EOPNOTSUPP))
 }
 
+impl Drop for LocalFile {
+    /// A ring can hold on to the file, and so to its lock, long after its last operation has completed.
+    fn drop(&mut self) {
+        if let Some(file) = Arc::get_mut(&mut self.file) {
+            let _ = file.unlock();
+        }
+    }
+}
+
 impl LocalFile {
     pub(super) fn size(&self) -> io::Result<u64> {
         (&*self.file).seek(SeekFrom::End(0))

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::locks::{Locks, Role};
 use crate::device::Location;
-use crate::runtime::block_on;
+use crate::runtime::{block_on, sleep};
 use crate::{Error, ErrorKind, OpenOptions, Pool, Result};
 
 /// The kernel keeps a killed process's pool open until its I/O has ended.
@@ -28,7 +28,8 @@ impl Patience {
         if waited > LONG_WAIT && io::stderr().is_terminal() && !std::mem::replace(&mut self.explained, true) {
             tracing::warn!("waiting for another command to finish with the pool");
         }
-        std::thread::sleep((waited / 8).clamp(Duration::from_millis(1), Duration::from_millis(20)));
+        // On the ring, which lets go of a drive that this thread has closed only when it next turns.
+        block_on(sleep((waited / 8).clamp(Duration::from_millis(1), Duration::from_millis(20))));
     }
 }
 
