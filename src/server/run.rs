@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::rc::Rc;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::config::{Address, Config, ServeArgs, invalid};
@@ -99,6 +100,7 @@ fn serve(
     let control = control::Listener::bind(location)
         .map_err(|error| Error::new(ErrorKind::Io, format!("{location}: cannot open the control socket: {error}")))?;
     let (workers, threads) = worker::start(exports.policy().config.worker_count())?;
+    let mut warming = None;
     let served = front::on_this_thread(async |io| {
         let signals = Signals::catch()?;
         let example = startup::example_volume(&exports.pool).await;
@@ -114,7 +116,7 @@ fn serve(
         if !is_flusher {
             tracing::info!("without CAP_SYS_RESOURCE, a volume mounted on this host may stall when memory runs out");
         }
-        warm_up(exports.pool.clone());
+        warming = warm_up(exports.pool.clone());
         let reload = || {
             let policy = Policy::new(Config::load(&args)?)?;
             check_exposure(&policy, endpoints.iter()).map(|()| policy)
@@ -127,16 +129,17 @@ fn serve(
     let hand_over = systemd::has_store();
     let deadline = Instant::now() + if hand_over { DRAIN_BEFORE_HAND_OVER } else { DRAIN };
     let kept = threads.stop(Stop { hand_over, deadline });
+    // The pool may close only when every other call has returned.
+    let _ = warming.map(JoinHandle::join);
     served.map(|()| kept)
 }
 
-fn warm_up(pool: Pool) {
-    let work = move || match block_on(pool.warm_up()) {
-        Err(error) if error.kind() != ErrorKind::Closed => {
-            tracing::warn!("cannot prepare the pool for writes: {error}")
+fn warm_up(pool: Pool) -> Option<JoinHandle<()>> {
+    let work = move || {
+        if let Err(error) = block_on(pool.warm_up()) {
+            tracing::warn!("cannot prepare the pool for writes: {error}");
         }
-        _ => {}
     };
     // Without it, first requests are only slower.
-    let _ = std::thread::Builder::new().name("warm-up".into()).spawn(work);
+    std::thread::Builder::new().name("warm-up".into()).spawn(work).ok()
 }

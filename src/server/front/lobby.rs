@@ -7,12 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::server::connection::Socket;
 
 /// A whole conversation may take as long as this many steps.
 const STEPS: u32 = 30;
+/// How long a stop waits for a seated client to take the reply that ends its handshake.
+const LAST_REPLY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(super) struct Lobby {
@@ -87,8 +89,15 @@ impl Lobby {
     }
 
     pub(super) async fn clear(&self) {
-        self.waiting.borrow_mut().append(&mut self.seated.borrow_mut());
         while self.send_away_oldest() {}
+        // A seated client may have its reply already, and then counts on its connection like any other.
+        if timeout(LAST_REPLY, self.emptied()).await.is_err() {
+            self.seated.take().values().for_each(|socket| Socket(socket).shut_down());
+            self.emptied().await;
+        }
+    }
+
+    async fn emptied(&self) {
         while self.present.get() > 0 {
             self.departure.notified().await;
         }
