@@ -1,5 +1,7 @@
 //! Tests of the real binary. Those that need outside tools or root are ignored: `tests/run` runs them.
 
+mod access;
+mod access_tls;
 mod bad_input;
 mod clients;
 mod commands;
@@ -7,5 +9,9 @@ mod files;
 mod guests;
 mod hosts;
 mod images;
+mod protocol;
 mod queueing;
+mod restart;
+mod serving;
+mod serving_process;
 mod support;

@@ -1,5 +1,7 @@
 //! Temporary pools, servers on them, and running commands.
 
+pub mod nbd;
+pub mod nbd_manager;
 mod pool;
 mod process;
 mod server;
