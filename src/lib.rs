@@ -18,7 +18,7 @@ mod server;
 mod softdep;
 mod volume;
 
-pub use device::{Location, OpenError};
+pub use device::{ImageName, Location, OpenError};
 pub use fs::check::check;
 pub use fs::{
     CheckReport, Damage, Error, ErrorKind, Extent, InitOptions, OpenOptions, Result, Status, SweepStatus, ZeroMode,

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
+use super::rbd::{self, ImageName};
 use super::{Device, file};
 
 /// Where a pool lives.
@@ -12,6 +13,8 @@ use super::{Device, file};
 pub enum Location {
     /// A file or a block device.
     Path(PathBuf),
+    /// An image in a Ceph cluster.
+    Rbd(ImageName),
 }
 
 /// Why a device could not be opened.
@@ -43,13 +46,15 @@ pub(crate) enum Access {
 impl Location {
     /// Reads a location as the command line spells it.
     pub fn parse(text: impl AsRef<OsStr>) -> Self {
-        Self::Path(text.as_ref().into())
+        let image = text.as_ref().to_str().and_then(ImageName::parse);
+        image.map_or_else(|| Self::Path(text.as_ref().into()), Self::Rbd)
     }
 
     /// Opens the device for this process alone.
     pub(crate) fn open(&self, access: Access) -> Result<Device, OpenError> {
         match self {
             Self::Path(path) => file::open(path, access),
+            Self::Rbd(name) => rbd::open(name, access),
         }
     }
 }
@@ -64,6 +69,7 @@ impl fmt::Display for Location {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Path(path) => path.display().fmt(formatter),
+            Self::Rbd(name) => name.fmt(formatter),
         }
     }
 }

@@ -4,6 +4,7 @@
 
 mod file;
 mod location;
+pub(crate) mod rbd;
 #[cfg(any(test, feature = "testing"))]
 pub(crate) mod simulated;
 
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 pub(crate) use location::Access;
 pub use location::{Location, OpenError};
+pub use rbd::ImageName;
 
 use crate::runtime::{Buffer, Completion};
 

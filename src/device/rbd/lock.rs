@@ -1,0 +1,56 @@
+//! Becoming an image's one writer.
+
+use std::ffi::CStr;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use super::SERVING;
+use super::cluster::{Cluster, failed};
+use super::holder::{Header, SILENCE};
+use super::image::Image;
+use crate::device::OpenError;
+
+const BETWEEN_PROBES: Duration = Duration::from_millis(250);
+
+/// Opens an image with its lock. A holder that lives is respected, and a dead one is blocklisted.
+///
+/// Left to itself, librbd would wait for a dead holder's watch to expire, and would ask a live one to step aside.
+pub(super) fn acquire(cluster: &Arc<Cluster>, name: &CStr) -> Result<(Image, Header), OpenError> {
+    let standby = SERVING.get().is_some_and(|serving| serving.standby);
+    let header = Header::of(&Image::open(cluster, name, false)?)?;
+    let mut announced = None;
+    loop {
+        match header.holder().map_err(|error| failed("read the image's lock", error))? {
+            None => {
+                let image = Image::open(cluster, name, true)?;
+                if image.lock().map_err(|error| failed("take the image's lock", error))? {
+                    // The name may have passed to another image during a long wait.
+                    let header = Header::of(&image)?;
+                    header.leave_note().map_err(|error| failed("sign the image's lock", error))?;
+                    cluster.learn_blocklist().map_err(|error| failed("fetch the cluster's map", error))?;
+                    return Ok((image, header));
+                }
+            }
+            Some(holder) if header.is_dead(&holder).map_err(|error| failed("probe the lock's holder", error))? => {
+                let seconds = SILENCE.as_secs();
+                tracing::warn!("{holder} has not answered for {seconds} seconds; blocklisting it and taking over");
+                let doing = "blocklist the dead holder (it takes the mon cap `profile rbd`)";
+                header.evict(&holder).map_err(|error| failed(doing, error))?;
+                continue;
+            }
+            Some(holder) if header.locker()? != Some(holder.locker.client) => continue,
+            Some(holder) if !standby => {
+                let advice =
+                    if holder.is_command() { "try again later" } else { "run commands there, or stop it first" };
+                return Err(OpenError::InUse(format!("{holder}; {advice}")));
+            }
+            Some(holder) => {
+                if announced.replace(holder.locker.client) != Some(holder.locker.client) {
+                    tracing::info!("standing by for {holder}");
+                }
+            }
+        }
+        thread::sleep(BETWEEN_PROBES);
+    }
+}

@@ -1,0 +1,33 @@
+//! A Ceph RBD image as a device, with one writer at a time. docs/ceph.md lists what this relies on.
+
+mod api;
+mod backend;
+mod cluster;
+mod fence;
+mod holder;
+mod image;
+mod lock;
+mod name;
+#[cfg(test)]
+mod tests;
+
+use std::sync::OnceLock;
+
+pub(crate) use backend::open;
+pub(crate) use holder::{Header, Holder, own_meeting_point};
+pub use name::ImageName;
+
+/// How a server holds its image.
+pub(crate) struct Serving {
+    /// Waits for as long as another holder lives.
+    pub standby: bool,
+    /// Called with the reason once the lock is lost, before the request that showed it fails.
+    pub on_fenced: fn(&str),
+}
+
+static SERVING: OnceLock<Serving> = OnceLock::new();
+
+/// Declares this process a server, before it opens an image. Others are then refused, and do not queue behind it.
+pub(crate) fn declare_server(serving: Serving) {
+    let _ = SERVING.set(serving);
+}
