@@ -10,6 +10,8 @@ mod inodes;
 mod layout;
 mod rescue;
 mod settle;
+#[cfg(test)]
+mod tests;
 mod trees;
 mod writer;
 
