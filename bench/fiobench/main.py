@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from . import compare, costs, peers, scale
+from . import ceph, compare, costs, peers, scale
 from .fio import JOBS
 from .settings import GIB, MIB, Settings, note, run
 
@@ -30,6 +30,7 @@ SCENARIOS: dict[str, Callable[[Settings], str]] = {
     "restart": costs.restart,
     "from": costs.create_from,
     "commands": costs.commands,
+    "ceph": ceph.scenario,
 }
 
 

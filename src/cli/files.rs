@@ -171,8 +171,8 @@ pub(super) fn fill(pool: &Location, command: Command, source: &Path) -> Outcome<
     if source == Path::new("-") || !source.is_dir() {
         return send(pool, command, Source::open(source, pool)?);
     }
-    let Location::Path(path) = pool;
-    if let (Ok(path), Ok(folder)) = (path.canonicalize(), source.canonicalize())
+    if let Location::Path(path) = pool
+        && let (Ok(path), Ok(folder)) = (path.canonicalize(), source.canonicalize())
         && path.is_file()
         && path.starts_with(folder)
     {

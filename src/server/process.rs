@@ -20,6 +20,13 @@ pub(super) fn prepare() -> bool {
     unsafe { libc::prctl(PR_SET_IO_FLUSHER, 1_u64, 0_u64, 0_u64, 0_u64) == 0 }
 }
 
+/// Ends the process as a kill would: no reply is sent, and no library's exit handler runs under its own threads.
+pub(super) fn end_at_once(reason: &str) {
+    tracing::error!("{reason}");
+    // SAFETY: it has no preconditions.
+    unsafe { libc::_exit(1) }
+}
+
 /// How many connections the limit on open files leaves room for. A handshake takes two descriptors.
 pub(super) fn room_for_connections() -> usize {
     let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);

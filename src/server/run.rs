@@ -12,6 +12,7 @@ use super::front::{self, Front, Signals};
 use super::listeners::{Endpoint, Listener};
 use super::systemd::{self, Inherited, handover};
 use super::{control, log, process, startup, worker};
+use crate::device::rbd;
 use crate::nbd::TlsOffer;
 use crate::{Error, ErrorKind, Location, OpenOptions, Pool, block_on};
 
@@ -59,6 +60,10 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     let policy = Policy::new(Config::load(&args)?)?;
     let config = &policy.config;
     let path = config.pool.as_ref().ok_or_else(|| invalid("no pool is named; give POOL, or set `pool` in the file"))?;
+    let location = Location::parse(path);
+    if config.standby && !matches!(location, Location::Rbd(_)) {
+        return Err(invalid("--standby needs a pool on Ceph, named rbd:POOL/IMAGE"));
+    }
     let plan = Plan::new(config, listeners)?;
     check_exposure(&policy, plan.own.iter().chain(plan.inherited.iter().map(|listener| &listener.endpoint)))?;
     if args.check_config {
@@ -67,13 +72,13 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
         return Ok(());
     }
 
-    let location = Location::parse(path);
     let about_pool = |error: Error| Error::new(error.kind(), format!("{location}: {error}"));
     if config.create && location == Location::from(path) {
         block_on(startup::create_if_missing(path, config)).map_err(about_pool)?;
     }
     let mut options = OpenOptions::default();
     options.cache_size = config.cache_size.map_or(options.cache_size, |size| size.0);
+    rbd::declare_server(rbd::Serving { standby: config.standby, on_fenced: process::end_at_once });
     let pool = control::open_for_serving(&location, &options).map_err(about_pool)?;
     let exports = Rc::new(Exports::new(pool.clone(), policy));
     let outcome = match serve(exports, &location, args, plan, stored, is_flusher) {

@@ -3,6 +3,7 @@
 mod access;
 mod access_tls;
 mod bad_input;
+mod ceph;
 mod clients;
 mod commands;
 mod files;

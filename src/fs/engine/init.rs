@@ -35,7 +35,6 @@ impl Engine {
             opened => (opened?, false),
         };
         let outcome = init_device(device, options).await;
-        #[allow(irrefutable_let_patterns)]
         if let (Location::Path(path), true) = (location, is_new && outcome.is_err()) {
             let _ = std::fs::remove_file(path);
         }

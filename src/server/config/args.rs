@@ -22,6 +22,9 @@ pub(crate) struct ServeArgs {
     /// The size of the sparse pool file that --create makes [default: 1T]
     #[arg(long, value_name = "SIZE")]
     pool_size: Option<Size>,
+    /// For a pool on Ceph: wait while another server has it, and take over when that stops or dies
+    #[arg(long)]
+    standby: bool,
     /// Read settings from this TOML file; flags win over it
     #[arg(long, value_name = "FILE")]
     pub(super) config: Option<PathBuf>,
@@ -75,6 +78,7 @@ impl ServeArgs {
             config.listen.clone_from(&self.listen);
         }
         config.create |= self.create;
+        config.standby |= self.standby;
         config.insecure |= self.insecure;
         set(&mut config.pool, &self.pool);
         set(&mut config.size, &self.size);

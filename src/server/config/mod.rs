@@ -26,6 +26,7 @@ pub(crate) struct Config {
     pub(super) create: bool,
     pub(super) size: Option<Size>,
     pub(super) pool_size: Option<Size>,
+    pub(super) standby: bool,
     pub(super) listen: Vec<Address>,
     pub(super) insecure: bool,
     pub(super) metrics: Option<Address>,

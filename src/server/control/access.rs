@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
+use super::ceph;
 use super::locks::{Locks, Role};
 use crate::device::Location;
 use crate::runtime::{block_on, sleep};
@@ -67,6 +68,9 @@ fn take_turn(locks: &Locks, refusal: &str) -> Result<()> {
 
 /// Runs `work`, which opens the pool by itself, while nobody else has it.
 pub(crate) fn when_idle<T>(location: &Location, writes: bool, work: impl FnMut() -> Result<T>) -> Result<T> {
+    if let Location::Rbd(image) = location {
+        return ceph::in_turn(image, |_| Ok(None), work);
+    }
     let locks =
         open_locks(location, true).or_else(|error| if writes { Err(error) } else { open_locks(location, false) })?;
     if let Some(locks) = &locks {
@@ -77,11 +81,15 @@ pub(crate) fn when_idle<T>(location: &Location, writes: bool, work: impl FnMut()
 
 /// Opens the pool for a server. Commands queue from now until the process ends, except while it listens.
 pub(crate) fn open_for_serving(location: &Location, options: &OpenOptions) -> Result<Pool> {
+    let open = || block_on(Pool::open(location, options));
+    if let Location::Rbd(image) = location {
+        return ceph::in_turn(image, |_| Ok(None), open);
+    }
     let locks = open_locks(location, true)?;
     if let Some(locks) = &locks {
         take_turn(locks, "it is in use by another server; stop that one first")?;
     }
-    let pool = once_released(|| block_on(Pool::open(location, options)))?;
+    let pool = once_released(open)?;
     std::mem::forget(locks);
     Ok(pool)
 }

@@ -8,7 +8,8 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::access::{Patience, open_locks};
-use super::locks::{Locks, Role};
+use super::ceph;
+use super::locks::Locks;
 use super::message::{Command, FromClient, FromServer};
 use super::offline::Executor;
 use super::wire::{self, Frame, MAX_REPLY, Piece};
@@ -54,15 +55,24 @@ impl Connection {
     /// With `on_pipe`, other commands need not wait for this one, which may be waiting for them.
     pub fn start(location: &Location, command: Command, on_pipe: bool) -> Result<Self> {
         let request = FromClient::Run(command);
+        if let Location::Rbd(image) = location {
+            let is_silent = |locks: &Locks| Ok(locks.any_listener()?.is_none());
+            let ask = |locks: &Locks| Self::ask_until(is_silent, locks, &request);
+            return ceph::in_turn(image, ask, || Self::run_here(location, None, &request, on_pipe));
+        }
         let locks = open_locks(location, true)?;
         if let Some(locks) = &locks
-            && let Some(connection) = Self::ask_or_take_turn(locks, &request)?
+            && let Some(connection) = Self::ask_until(Locks::try_take_turn, locks, &request)?
         {
             return Ok(connection);
         }
+        Self::run_here(location, locks, &request, on_pipe)
+    }
+
+    fn run_here(location: &Location, locks: Option<Locks>, request: &FromClient, on_pipe: bool) -> Result<Self> {
         let (socket, executor) = Executor::start(location, locks, on_pipe)?;
         let mut connection = Self::over(socket, Some(executor))?;
-        match connection.request(&request) {
+        match connection.request(request) {
             Ok(true) => Ok(connection),
             outcome => {
                 connection.finish()?;
@@ -71,14 +81,18 @@ impl Connection {
         }
     }
 
-    fn ask_or_take_turn(locks: &Locks, request: &FromClient) -> Result<Option<Self>> {
+    fn ask_until(
+        has_turn: fn(&Locks) -> io::Result<bool>,
+        locks: &Locks,
+        request: &FromClient,
+    ) -> Result<Option<Self>> {
         let (mut patience, mut refusals) = (Patience::new(), 0);
         let out_of_reach = |why: &dyn std::fmt::Display| {
             let advice = "run the command in the server's own container or network namespace";
             Error::new(ErrorKind::InUse, format!("it is in use by a server that is out of reach ({why}); {advice}"))
         };
-        while !locks.try_take_turn()? {
-            if let Some(byte) = locks.listener(Role::Server)?.or(locks.listener(Role::Host)?) {
+        while !has_turn(locks)? {
+            if let Some(byte) = locks.any_listener()? {
                 let why = match locks.connect(byte) {
                     Ok(Some(socket)) => {
                         let mut connection = Self::over(socket, None)?;

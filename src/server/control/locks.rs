@@ -18,6 +18,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
 
 use crate::device::Location;
+use crate::device::rbd::own_meeting_point;
 
 const PREFIX: &str = "softpool/";
 /// The width of each role's range of bytes.
@@ -71,7 +72,11 @@ fn main_node(drive: u64) -> Option<PathBuf> {
 impl Locks {
     /// `None` if there is no file or drive at the location: opening the pool then says what is wrong.
     pub fn open(location: &Location, writable: bool) -> io::Result<Option<Self>> {
-        let Location::Path(path) = location;
+        let path = &match location {
+            Location::Path(path) => path.clone(),
+            // Only the image's holder gets here: others go through `ceph::in_turn`.
+            Location::Rbd(_) => own_meeting_point().ok_or(io::ErrorKind::Unsupported)?,
+        };
         let open = |path: &Path| File::options().read(true).write(writable).open(path);
         let file = match fs::metadata(path) {
             Ok(found) if found.is_file() => open(path)?,
@@ -102,6 +107,10 @@ impl Locks {
 
     pub fn listener(&self, role: Role) -> io::Result<Option<i64>> {
         self.find(role.first_byte(), SPAN)
+    }
+
+    pub fn any_listener(&self) -> io::Result<Option<i64>> {
+        Ok(self.listener(Role::Server)?.or(self.listener(Role::Host)?))
     }
 
     /// Listens, and says so until [`Self::withdraw`].

@@ -4,6 +4,7 @@
 //! command's own process. No path and no descriptor crosses: contents travel as streams with an explicit end.
 
 mod access;
+mod ceph;
 mod connection;
 mod execute;
 mod files;

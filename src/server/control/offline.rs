@@ -27,7 +27,8 @@ impl Executor {
     pub fn start(location: &Location, turn: Option<Locks>, host: bool) -> Result<(UnixStream, Self)> {
         let (near, far) = UnixStream::pair()?;
         let options = OpenOptions { sweep: false, ..OpenOptions::default() };
-        let pool = once_released(|| block_on(Pool::open(location, &options)))?;
+        let open = || block_on(Pool::open(location, &options));
+        let pool = if turn.is_some() { once_released(open) } else { open() }?;
         let listener = host.then(|| Listener::bind_as(location, Role::Host)).transpose()?;
         let (running, ended) = bounded(0);
         let thread = thread::Builder::new().name("command".into()).spawn(move || {
