@@ -1,11 +1,14 @@
 //! What the engine assumes of a device, against a real cluster. tests/suite/ceph.rs covers takeovers.
 
 use std::process::Command;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 
-use super::{Header, ImageName};
+use super::api::BLOCKLISTED;
+use super::cluster::Cluster;
+use super::{Header, ImageName, lock};
 use crate::device::{Access, Action, Device, Location, OpenError};
 use crate::runtime::{Buffer, block_on};
 
@@ -24,6 +27,7 @@ fn an_image_behaves_as_a_device() {
     requests_change_exactly_their_range();
     a_live_holder_keeps_its_lock();
     a_blocklisted_holder_completes_nothing();
+    the_cluster_itself_refuses_an_evicted_holder();
 }
 
 #[track_caller]
@@ -112,4 +116,18 @@ fn a_blocklisted_holder_completes_nothing() {
     assert!(block_on(device.read(0, Buffer::zeroed(512))).is_err());
     let heir = Location::parse("rbd:rbd/fenced").open(Access::ReadWrite).unwrap();
     assert!(*block_on(heir.read(0, Buffer::zeroed(512))).unwrap() == [0; 512]);
+}
+
+/// This holder has no sentry to stop it.
+fn the_cluster_itself_refuses_an_evicted_holder() {
+    run(&mut ceph_tool("rbd create rbd/evicted --size 8M"));
+    run(&mut ceph_tool("rbd config image set rbd/evicted rbd_blocklist_on_break_lock false"));
+    let name = ImageName::parse("rbd:rbd/evicted").unwrap();
+    let cluster = Arc::new(Cluster::connect(&name.parts().unwrap()).unwrap());
+    let _held = lock::acquire(&cluster, c"evicted").unwrap();
+    let write = || cluster.set_attribute(c"any-object", c"name", b"value").map_err(|error| error.raw_os_error());
+    assert_eq!(write(), Ok(()));
+    let rival = Header::open(&name).unwrap();
+    rival.evict(&rival.holder().unwrap().unwrap()).unwrap();
+    assert_eq!(write(), Err(Some(BLOCKLISTED)));
 }
