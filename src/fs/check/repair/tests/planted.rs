@@ -223,8 +223,8 @@ fn a_device_that_ends_early() {
     let unused = |vandal: &Vandal| vandal.cut_short(GEOMETRY.group_start(7));
     harmless(unused, "the device ends after", "shrank the pool");
     let in_use = |vandal: &Vandal| vandal.cut_short(vandal.inode("many/volume-25").roots[0].address());
-    let lost = damage(in_use, "the device ends after", &format!("{}lost", range("many/volume-25", 0, 1)));
-    assert!(lost.iter().any(|fate| fate.starts_with("many/volume-25 ")), "{lost:?}");
+    let lost = damage(in_use, "the device ends after", "\"many/volume-25\" is lost");
+    assert!(lost.contains(&"many/volume-25 gone".into()) && lost.iter().all(|fate| fate.starts_with("many/")));
 }
 
 #[test]
