@@ -15,6 +15,8 @@ mod nbd;
 pub mod node;
 mod runtime;
 mod server;
+#[cfg(test)]
+mod simulator;
 mod softdep;
 mod volume;
 

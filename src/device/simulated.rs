@@ -80,7 +80,7 @@ impl Image {
     }
 
     /// The changes that `request` makes to this image.
-    fn changes(&self, request: &Request) -> Vec<Change> {
+    fn changes(&self, request: &Request, serial: u64) -> Vec<Change> {
         let change = |(page, within, at): (u64, Range<usize>, usize)| {
             let after = match request.action {
                 Action::Write => {
@@ -91,7 +91,7 @@ impl Image {
                 Action::Zero => Some(self.zeroes.clone()),
                 _ => None,
             };
-            Change { page, within, after }
+            Change { serial: serial << 32 | page, page, within, after }
         };
         let changes_bytes = matches!(request.action, Action::Write | Action::Zero | Action::Discard);
         by_page(request.offset..request.offset + request.length).filter(|_| changes_bytes).map(change).collect()
@@ -100,6 +100,7 @@ impl Image {
 
 /// New contents for a part of one page. A discard leaves old data, not zeroes.
 struct Change {
+    serial: u64,
     page: u64,
     within: Range<usize>,
     after: Option<Page>,
@@ -129,8 +130,9 @@ pub(crate) struct DiskState {
     pub current: Image,
     durable: Image,
     volatile: Vec<Change>,
-    made_durable: usize,
+    pub made_durable: usize,
     queue: Vec<Queued>,
+    requests: u64,
     /// Completes each request as it comes, for tests that do not steer the order.
     pub immediate: bool,
     pub ignores_discard: bool,
@@ -156,6 +158,7 @@ impl SimulatedDisk {
             volatile: Vec::new(),
             made_durable: 0,
             queue: Vec::new(),
+            requests: 0,
             immediate: true,
             ignores_discard: false,
             fault: None,
@@ -208,12 +211,21 @@ impl DiskState {
         done.complete((request.buffer, failure.map_or(Ok(()), |kind| Err(kind.into()))));
     }
 
+    fn changes_at_risk(&self) -> impl Iterator<Item = &Change> {
+        self.volatile.iter().chain(self.queue.iter().flat_map(|queued| &queued.changes))
+    }
+
+    /// A number for each change to a page that is not durable, in the order of [`Self::after_power_cut`].
+    pub(crate) fn pages_at_risk(&self) -> impl Iterator<Item = u64> {
+        self.changes_at_risk().map(|change| change.serial)
+    }
+
     /// What a power cut could leave now. `keep` is asked for each page that was written and is not
     /// durable, and answers with one bit for each of its sectors.
     pub(crate) fn after_power_cut(&self, mut keep: impl FnMut() -> u8) -> Image {
         let mut image = self.durable.clone();
         image.size = self.current.size;
-        for change in self.volatile.iter().chain(self.queue.iter().flat_map(|queued| &queued.changes)) {
+        for change in self.changes_at_risk() {
             match keep() {
                 u8::MAX => image.apply(change),
                 sectors => {
@@ -246,7 +258,8 @@ impl Backend for SimulatedDisk {
         let (done, outcome) = completion();
         let mut state = self.state();
         let ignored = request.action == Action::Discard && state.ignores_discard;
-        let changes = if ignored { Vec::new() } else { state.current.changes(&request) };
+        state.requests += 1;
+        let changes = if ignored { Vec::new() } else { state.current.changes(&request, state.requests) };
         let covers = state.made_durable + state.volatile.len();
         state.queue.push(Queued { request, changes, done, covers });
         if state.immediate {

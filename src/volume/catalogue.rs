@@ -68,12 +68,23 @@ impl Pool {
     }
 
     pub(crate) async fn create_filled(&self, name: &str, size: u64, fill: impl Filler) -> Result<VolumeInfo> {
+        let fill = async |file: &File| match fill(&Blocking::new(file).await?)? {
+            Some(size) => file.truncate(volume_size(size)?).await,
+            None => Ok(()),
+        };
+        self.create_with(name, size, fill).await
+    }
+
+    pub(crate) async fn create_with(
+        &self,
+        name: &str,
+        size: u64,
+        fill: impl AsyncFnOnce(&File) -> Result<()>,
+    ) -> Result<VolumeInfo> {
         let (path, size) = (Path::parse_new(name)?, volume_size(size)?);
         self.core().look(|state| check_vacant(state, path)).await?;
         let file = self.engine.create_nameless(InodeKind::File, Flags::default(), size).await?;
-        if let Some(size) = fill(&Blocking::new(&file).await?)? {
-            file.truncate(volume_size(size)?).await?;
-        }
+        fill(&file).await?;
         self.publish(path, &file).await
     }
 

@@ -80,6 +80,10 @@ impl Pool {
 
     /// Lets `change` work on a private clone, and switches the volume to that if it succeeds.
     pub(crate) async fn edit(&self, name: &str, change: impl FnOnce(&dyn Disk) -> Result<()>) -> Result<()> {
+        self.edit_with(name, async |draft| change(&Blocking::new(draft).await?)).await
+    }
+
+    pub(crate) async fn edit_with(&self, name: &str, change: impl AsyncFnOnce(&File) -> Result<()>) -> Result<()> {
         let (file, _hold) = self.hold(Name::parse(name)?, User::Replacement).await?;
         let inode = file.inode().await?;
         if is_snapshot(&inode) || inode.flags.has(Flags::READ_ONLY) {
@@ -91,7 +95,7 @@ impl Pool {
             return Err(Error::new(ErrorKind::ReadOnly, invalid(name, why).to_string()));
         }
         let draft = file.share(Flags::default()).await?;
-        change(&Blocking::new(&draft).await?)?;
+        change(&draft).await?;
         file.switch_to(&draft).await?;
         file.sync().await
     }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::findings::{Side, Unwanted};
 use super::survey::Survey;
 use super::table::{Reached, Row};
+use super::tree_file::TreeFile;
 use super::tree_file::hasher;
 use crate::fs::Result;
 use crate::fs::format::{Anchor, Cookie, Flags, Geometry, Inode, InodeKind, InodeNumber, Place};
@@ -36,7 +37,11 @@ impl Survey<'_> {
                 queue.extend(self.follow_side(row, &inode, Side::Attributes));
                 queue.extend(self.follow_side(row, &inode, Side::Snapshots));
             }
-            if inode.kind != InodeKind::File {
+            if inode.kind == InodeKind::Index {
+                if let Some(problem) = self.tree(row).await?.verify(TreeFile::read_all)? {
+                    self.broken_tree(row, problem);
+                }
+            } else if inode.kind != InodeKind::File {
                 self.check_entries(row, &inode, &mut queue).await?;
             }
         }
@@ -159,13 +164,15 @@ impl Survey<'_> {
             _ => false,
         };
         match inode.kind {
-            InodeKind::File | InodeKind::Directory if inode.ghost == Some(place) => Ok((row, inode)),
+            InodeKind::File | InodeKind::Directory | InodeKind::Index if inode.ghost == Some(place) => Ok((row, inode)),
             InodeKind::File if !holds_snapshots || inode.flags.has(Flags::FROZEN) => Ok((row, inode)),
             _ if holds_snapshots => Err("is no snapshot"),
             InodeKind::Directory if self.table.records[row].is_named() || is_owned() => {
                 Err("is a directory that belongs elsewhere")
             }
             InodeKind::Directory => Ok((row, inode)),
+            // A library user's index. The pool's own have no entries.
+            InodeKind::Index if inode.anchor != Anchor::None => Ok((row, inode)),
             _ => Err("is neither a file nor a directory"),
         }
     }

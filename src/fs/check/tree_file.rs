@@ -72,6 +72,11 @@ impl<'a> TreeFile<'a> {
         self.nodes[index].1.page(PageKind::TreeNode, self.number.0)
     }
 
+    /// The verification of a tree whose format only its user knows.
+    pub(super) fn read_all(&self) -> Result<u64, TreeError> {
+        self.nodes.iter().try_fold(0, |count, &(node, _)| self.read(node).map(|_| count + 1))
+    }
+
     /// Runs a tree's own verification, which returns how many nodes it reached. Returns what is wrong, if anything.
     pub(super) fn verify(&self, verify: impl FnOnce(&Self) -> Result<u64, TreeError>) -> Result<Option<String>> {
         let in_use = self.nodes.len() as u64;

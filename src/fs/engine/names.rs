@@ -57,7 +57,7 @@ impl Engine {
         self.make(directory, name.as_ref(), InodeKind::Index, Flags::default()).await
     }
 
-    /// Gives a file another name. A directory has only one.
+    /// Gives a file another name. A directory or an index has only one.
     pub async fn link(&self, directory: &File, name: impl AsRef<[u8]>, file: &File) -> Result<()> {
         let (directory, file) = (self.own(directory)?, self.own(file)?);
         self.core().change(|state| state.link(directory, name.as_ref(), file, NewId::None)).await

@@ -3,6 +3,8 @@
 //! An inode has 12 direct pointers, and one pointer to an indirect tree of each height from 1 to 4. A
 //! pointer at level 0 leads to contents: a block of a file, or one node of a tree.
 
+use std::ops::RangeInclusive;
+
 use super::Extent;
 use crate::softdep::{PageAddress, PageId, PageKind, SECTOR_WORDS, SECTORS, payload, payload_mut, set_word, word};
 
@@ -70,6 +72,20 @@ pub(crate) const fn map_page(pointer: Pointer, level: u8, first: u64) -> PageId 
 /// The pointer in `slot` of an indirect block. It lies in sector `slot / SECTOR_WORDS`.
 pub(crate) fn slot_pointer(page: &[u8], slot: usize) -> Pointer {
     Pointer(word(payload(page, slot / SECTOR_WORDS), slot % SECTOR_WORDS))
+}
+
+/// Those of `slots` in which two indirect blocks differ. Equal sectors are passed over whole.
+pub(crate) fn differing_slots<'a>(
+    ours: &'a [u8],
+    theirs: &'a [u8],
+    slots: RangeInclusive<usize>,
+) -> impl Iterator<Item = usize> + 'a {
+    let (first, end) = (*slots.start(), slots.end() + 1);
+    let sectors = (first / SECTOR_WORDS..end.div_ceil(SECTOR_WORDS))
+        .filter(|&sector| payload(ours, sector) != payload(theirs, sector));
+    let slots =
+        sectors.flat_map(move |sector| (sector * SECTOR_WORDS).max(first)..((sector + 1) * SECTOR_WORDS).min(end));
+    slots.filter(|&slot| slot_pointer(ours, slot) != slot_pointer(theirs, slot))
 }
 
 pub(crate) fn set_slot_pointer(page: &mut [u8], slot: usize, pointer: Pointer) {

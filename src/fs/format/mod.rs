@@ -15,7 +15,8 @@ pub(crate) use group::{BITS_PER_PAGE, BITS_PER_SECTOR, GroupHeader, first_clear_
 pub(crate) use ids::{Cookie, Fid, InodeNumber};
 pub(crate) use inode::{Anchor, Flags, INLINE_CAPACITY, Inode, InodeKind, Place};
 pub(crate) use map::{
-    FAN_OUT, MAX_FILE_SIZE, Pointer, ROOTS, map_page, root_of, root_shape, set_slot_pointer, slot_pointer, span,
+    FAN_OUT, MAX_FILE_SIZE, Pointer, ROOTS, differing_slots, map_page, root_of, root_shape, set_slot_pointer,
+    slot_pointer, span,
 };
 pub(crate) use records::{OwnerRecord, ShareRecord};
 pub(crate) use superblock::{Superblock, SuperblockProblem, superblock_page};

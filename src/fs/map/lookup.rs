@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 
 use crate::fs::core::{State, Try};
-use crate::fs::format::{FAN_OUT, Inode, Pointer, Subtree, root_of, slot_pointer};
-use crate::softdep::{SECTOR_WORDS, word};
+use crate::fs::format::{FAN_OUT, Inode, Pointer, Subtree, differing_slots, root_of, slot_pointer};
+use crate::softdep::{PAGE, PageBytes, SECTOR_WORDS, word};
 
 impl State {
     /// The pointer in `slot` of an indirect block.
@@ -13,23 +13,23 @@ impl State {
         Ok(parent.below(slot, self.checked(Pointer(word(sector, slot % SECTOR_WORDS)))?))
     }
 
-    /// Some slots of an indirect block, holes included. A hole has only holes below it.
-    pub(super) fn slots(&self, parent: &Subtree, slots: RangeInclusive<usize>) -> Try<Vec<Subtree>> {
+    /// The page of an indirect block, sound in some of its slots. A hole has only holes below it.
+    pub(super) fn slots(&self, parent: &Subtree, slots: &RangeInclusive<usize>) -> Try<&PageBytes> {
         if parent.pointer.is_hole() {
-            return Ok(slots.map(|slot| parent.below(slot, Pointer::HOLE)).collect());
+            return Ok(&[0; PAGE]);
         }
-        (slots.start() / SECTOR_WORDS..=slots.end() / SECTOR_WORDS)
-            .try_for_each(|sector| self.sector(parent.page(), sector).map(drop))?;
-        let page = &*self.page(parent.page())?.bytes;
-        slots.map(|slot| Ok(parent.below(slot, self.checked(slot_pointer(page, slot))?))).collect()
+        let mut sectors = slots.start() / SECTOR_WORDS..=slots.end() / SECTOR_WORDS;
+        sectors.try_for_each(|sector| self.sector(parent.page(), sector).map(drop))?;
+        Ok(&self.page(parent.page())?.bytes)
     }
 
     /// All pointers of an indirect block, without the holes.
     pub(crate) fn children(&self, parent: &Subtree) -> Try<Vec<Subtree>> {
         let page = &*self.whole_page(parent.page())?.bytes;
-        let pointers =
-            (0..FAN_OUT).map(|slot| (slot, slot_pointer(page, slot))).filter(|(_, pointer)| !pointer.is_hole());
-        pointers.map(|(slot, pointer)| Ok(parent.below(slot, self.checked(pointer)?))).collect()
+        differing_slots(page, &[0; PAGE], 0..=FAN_OUT - 1)
+            .map(|slot| (slot, slot_pointer(page, slot)))
+            .map(|(slot, pointer)| Ok(parent.below(slot, self.checked(pointer)?)))
+            .collect()
     }
 
     /// The pointer at `level` that covers `block`, or the hole above it. `visit` sees each pointer on the way.

@@ -7,7 +7,7 @@ use std::ops::{ControlFlow, Range};
 use crate::fs::Result;
 use crate::fs::core::{Core, Stall, State, Try};
 use crate::fs::file::File;
-use crate::fs::format::{Inode, Pointer, ROOTS, Subtree};
+use crate::fs::format::{Inode, Pointer, ROOTS, Subtree, differing_slots, slot_pointer};
 use crate::runtime::yield_now;
 use crate::softdep::PageAddress;
 
@@ -62,8 +62,13 @@ impl Piece<'_> {
 
     fn below(&self, ours: &Subtree, theirs: &Subtree) -> Try<Vec<(Subtree, Subtree)>> {
         let slots = ours.slot_of(self.blocks.start)..=ours.slot_of(self.blocks.end.min(ours.blocks().end) - 1);
-        let (ours, theirs) = (self.state.slots(ours, slots.clone())?, self.state.slots(theirs, slots)?);
-        Ok(ours.into_iter().zip(theirs).collect())
+        let pages = (self.state.slots(ours, &slots)?, self.state.slots(theirs, &slots)?);
+        let child = |page: &[u8], slot: usize| {
+            self.state.checked(slot_pointer(page, slot)).map(|pointer| ours.below(slot, pointer))
+        };
+        differing_slots(pages.0, pages.1, slots)
+            .map(|slot| Ok((child(pages.0, slot)?, child(pages.1, slot)?)))
+            .collect()
     }
 }
 

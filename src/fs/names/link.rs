@@ -78,7 +78,7 @@ impl State {
         self.require_vacant(directory, name)?;
         let mut inode = self.inode(file.inode)?;
         if inode.links > 0 {
-            if inode.kind == InodeKind::Directory || inode.links >= u32::MAX - 1 {
+            if inode.kind != InodeKind::File || inode.links >= u32::MAX - 1 {
                 return Err(Stall::refuse(ErrorKind::Invalid, "it cannot have another name"));
             }
             // Only the anchor may be in doubt, and it is about to move.

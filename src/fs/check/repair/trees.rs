@@ -44,7 +44,8 @@ impl Round<'_, '_> {
         let (found, table) = (&self.survey.findings, &self.survey.table);
         let numbers = found.broken_trees.iter().chain(found.unwanted.keys());
         let rows = numbers.filter_map(|&number| table.find(number));
-        let rows: BTreeSet<Row> = rows.filter(|&row| table.records[row].kind != InodeKind::Index).collect();
+        let rows: BTreeSet<Row> =
+            rows.filter(|&row| table.records[row].kind != InodeKind::Index || table.entry_of(row).is_some()).collect();
         for &row in &rows {
             self.rewrite_directory(row, Vec::new()).await?;
         }

@@ -1,0 +1,129 @@
+//! The circumstances of one run, all drawn from its seed.
+
+use std::io;
+
+use fastrand::Rng;
+
+use super::Verdict;
+use crate::device::simulated::Fault;
+use crate::device::{Action, Traits};
+use crate::fs::core::Settings;
+use crate::fs::format::Geometry;
+use crate::softdep::Rules;
+use crate::{Error, ErrorKind};
+
+pub(super) const BLOCK: u64 = 8192;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Faults {
+    None,
+    Reads,
+    Writes,
+    Flushes,
+    /// The host has no room for a while.
+    HostFull,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Cuts {
+    /// One random state after about every nth step.
+    Sampled(u32),
+    /// After every step: every subset of up to six pages that are not durable, and samples of more.
+    Every,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Setting {
+    pub seed: u64,
+    pub geometry: Geometry,
+    pub traits: Traits,
+    pub ignores_discard: bool,
+    pub cache_bytes: usize,
+    pub sweep: bool,
+    pub faults: Faults,
+    pub rules: Rules,
+    pub cuts: Cuts,
+    pub lives: u32,
+    /// What each task does in one life.
+    pub operations: u32,
+    /// Out of 256: how often a request is held back for long, and how often time passes.
+    pub straggling: u8,
+    pub ticking: u8,
+    /// A kind of request that is always slow.
+    pub slow: Option<Action>,
+}
+
+pub(super) fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())].clone()
+}
+
+/// Tiny blocks, groups and nodes, so that a few operations reach every structure.
+pub(super) fn tiny_geometry(groups: u64) -> Geometry {
+    let (group_fragments, fragments) = (128, 1056 + groups * 128);
+    Geometry { fragments, block_fragments: 2, group_fragments, group_inodes: 16, node_bytes: 256, hash_bits: 4 }
+}
+
+impl Setting {
+    pub(super) fn from_seed(seed: u64) -> Self {
+        use Faults::{Flushes, HostFull, None, Reads, Writes};
+        let rng = &mut Rng::with_seed(seed);
+        let sector = pick(rng, &[512, 512, 512, 4096]);
+        Self {
+            seed,
+            geometry: tiny_geometry(pick(rng, &[1, 2, 2, 3, 8])),
+            traits: Traits {
+                sector,
+                zeroes_cheaply: rng.u8(..4) > 0,
+                sparse: rng.bool(),
+                page_cache_reason: Option::None,
+            },
+            ignores_discard: rng.u8(..4) == 0,
+            cache_bytes: pick(rng, &[48 << 10, 128 << 10, 1 << 20, 1 << 20]),
+            sweep: rng.u8(..4) > 0,
+            faults: pick(rng, &[None, None, None, None, None, None, Reads, Writes, Flushes, HostFull]),
+            rules: Rules::default(),
+            cuts: Cuts::Sampled(4),
+            lives: 6,
+            operations: pick(rng, &[3, 8, 16]),
+            straggling: pick(rng, &[0, 4, 24]),
+            ticking: pick(rng, &[1, 8, 64]),
+            slow: pick(
+                rng,
+                &[Option::None, Option::None, Some(Action::Discard), Some(Action::Flush), Some(Action::Read)],
+            ),
+        }
+    }
+
+    pub(super) fn engine_settings(&self) -> Settings {
+        Settings { cache_bytes: self.cache_bytes, sweep: self.sweep, rules: self.rules }
+    }
+
+    pub(super) fn fault(&self, seed: u64) -> Option<Fault> {
+        let (faults, mut rng, mut count) = (self.faults, Rng::with_seed(seed), 0);
+        let start = rng.u32(..200);
+        let full = start..start + rng.u32(..100);
+        Some(Box::new(move |request| {
+            count += 1;
+            match (faults, request.action) {
+                (Faults::Reads, Action::Read) if rng.u8(..6) == 0 => Some(io::ErrorKind::Other),
+                (Faults::Writes, Action::Write | Action::Zero | Action::Discard) if rng.u8(..80) == 0 => {
+                    Some(io::ErrorKind::Other)
+                }
+                (Faults::Flushes, Action::Flush) if rng.u8(..30) == 0 => Some(io::ErrorKind::Other),
+                (Faults::HostFull, Action::Write | Action::Zero | Action::Provision) if full.contains(&count) => {
+                    Some(io::ErrorKind::StorageFull)
+                }
+                _ => None,
+            }
+        }))
+    }
+
+    /// Passes an error that these circumstances explain. Returns whether the operation may have taken effect.
+    pub(super) fn excuse(&self, doing: impl std::fmt::Debug, error: &Error) -> Verdict<bool> {
+        match error.kind() {
+            ErrorKind::NoSpace => Ok(self.faults == Faults::HostFull),
+            ErrorKind::Io if self.faults != Faults::None => Ok(true),
+            _ => Err(format!("{doing:?} failed: {error}")),
+        }
+    }
+}

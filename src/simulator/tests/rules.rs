@@ -1,0 +1,68 @@
+//! Proof that the simulator can fail: without any one ordering rule or barrier, it finds a broken promise.
+
+use super::run;
+use crate::simulator::{Faults, Setting};
+use crate::softdep::{Rule, Rules};
+
+const MOST_SEEDS: u64 = 3000;
+
+fn is_missed_without(rule: Rule, first_seed: u64) {
+    for seed in first_seed..first_seed + MOST_SEEDS {
+        let intact = Setting { faults: Faults::None, ..Setting::from_seed(seed) };
+        let broken = Setting { rules: Rules::default().without(rule), ..intact.clone() };
+        // A panic or a hang would not show that the model and the checker see the harm.
+        let Ok(Err(violation)) = std::panic::catch_unwind(|| run(broken)) else { continue };
+        if !violation.contains("no progress") && !violation.contains("every task waits") {
+            eprintln!("without {rule:?}, seed {seed}: {violation}");
+            assert!(run(intact).is_ok(), "seed {seed} fails with all rules in force");
+            return;
+        }
+    }
+    panic!("nothing breaks without {rule:?}");
+}
+
+/// Each search starts at a seed that has worked, to be quick. The match keeps the list complete.
+macro_rules! rules {
+    ($($rule:ident from $seed:literal,)*) => {
+        const _: fn(Rule) = |rule| match rule { $(Rule::$rule => {})* };
+        $(
+            #[test]
+            #[allow(non_snake_case)]
+            fn $rule() {
+                is_missed_without(Rule::$rule, $seed);
+            }
+        )*
+    };
+}
+
+rules! {
+    PointerAfterBitmap from 0,
+    PointerAfterZeroing from 0,
+    PointerAfterData from 0,
+    PointerAfterMapPage from 0,
+    CopyAfterOriginal from 0,
+    PointerAfterShareCount from 0,
+    SwitchAfterNodes from 0,
+    GroupAfterSetUp from 0,
+    InodePageAfterSetUp from 0,
+    IndexAfterHighWater from 0,
+    IndexAfterInode from 0,
+    EntryAfterInode from 0,
+    EntryAfterInodeBitmap from 0,
+    EntryAfterIndex from 0,
+    OwnerAfterSideInode from 0,
+    SnapshotAfterContents from 0,
+    UnlinkAfterRemoval from 0,
+    RenameAfterNewEntry from 0,
+    RemovalAfterRename from 0,
+    ClearAfterIndexRemoval from 0,
+    InodeFreeAfterClear from 0,
+    FreeAfterRemoval from 0,
+    FreeAfterDrain from 0,
+    ReuseAfterDiscard from 0,
+    BarrierAfterPages from 0,
+    BarrierOnSync from 0,
+    BarrierOnOpen from 0,
+    ChangeAfterDirtyMark from 0,
+    CleanMarkAfterAll from 0,
+}

@@ -1,0 +1,297 @@
+//! Commands: each is all or nothing, and durable once it has succeeded.
+
+use std::cell::RefCell;
+use std::ops::ControlFlow;
+use std::rc::Rc;
+
+use fastrand::Rng;
+
+use super::contents::{Log, SECTORS, Write, bytes_of, payload, read_all};
+use super::{Catalogue, VolumeModel, Volumes};
+use crate::fs::File;
+use crate::simulator::setting::pick;
+use crate::simulator::{Faults, Setting, Verdict, ensure, trace};
+use crate::{ErrorKind, Pool};
+
+const MOST_VOLUMES: usize = 7;
+const FILLED: std::ops::Range<usize> = 0..8;
+
+#[derive(Clone, Debug)]
+pub(in crate::simulator) enum Command {
+    /// With a size in sectors, and a first write before the name appears.
+    Create(String, usize),
+    Remove(String),
+    Rename(String, String),
+    Link(String, String),
+    Label(String, Vec<(String, String)>, Vec<String>),
+    Mark(String, bool),
+    Resize(String, usize),
+    Snapshot(String),
+    Clone(String, String),
+    Revert(String),
+    /// Writes to a private clone and switches to it, as `files put` does.
+    Edit(String),
+    Scrub,
+    Owners,
+    List,
+}
+
+/// Long enough that a few fill a node.
+fn random_name(rng: &mut Rng) -> String {
+    format!(
+        "{}{}{}",
+        pick(rng, &["", "", "a/", "a/b/", "c/"]),
+        rng.char('p'..='z'),
+        "-".repeat(pick(rng, &[0, 40, 70]))
+    )
+}
+
+impl Command {
+    fn random(rng: &mut Rng, catalogue: &Catalogue) -> Self {
+        let (size, new) = (pick(rng, &[8, 24, 104, SECTORS, SECTORS, SECTORS]), random_name(rng));
+        let (Some(volume), Some(any)) =
+            (rng.choice(catalogue.names.keys().cloned()), rng.choice(catalogue.listing().into_keys()))
+        else {
+            return Self::Create(new, size);
+        };
+        let key = |rng: &mut Rng| format!("key{}", rng.u8(..6));
+        match rng.u8(..22) {
+            0..8 if catalogue.volumes.len() >= MOST_VOLUMES => Self::Remove(any),
+            0..2 => Self::Create(new, size),
+            2..6 => Self::Snapshot(format!("{volume}@{}", rng.char('a'..='d'))),
+            6..8 => Self::Clone(any, new),
+            8..11 => Self::Remove(any),
+            11 | 12 => Self::Rename(volume, new),
+            13 => Self::Rename(pick(rng, &["a", "a/b", "c"]).into(), pick(rng, &["a", "a/b", "c", "c/d"]).into()),
+            14 => Self::Link(volume, new),
+            15 => {
+                let set = (0..rng.u8(..4))
+                    .map(|_| (key(rng), rng.alphabetic().to_string().repeat(pick(rng, &[1, 60, 700]))))
+                    .collect();
+                Self::Label(any, set, vec![key(rng)])
+            }
+            16 => Self::Resize(volume, size),
+            17 | 18 if any.contains('@') => Self::Revert(any),
+            17 | 18 => Self::Edit(volume),
+            19 => Self::Mark(volume, rng.bool()),
+            _ => pick(rng, &[Self::Scrub, Self::Owners, Self::List]),
+        }
+    }
+}
+
+impl Catalogue {
+    fn is_vacant(&self, new: &str) -> bool {
+        let is_under = |name: &str, folder: &str| name.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'));
+        !self.listing().keys().any(|name| name == new || is_under(name, new) || is_under(new, name))
+    }
+
+    /// What `command`, begun at `time`, can leave other than `self`; on success the last. None if it must be refused.
+    fn after(&self, command: &Command, time: u64) -> Option<Vec<Self>> {
+        let (listing, mut next, mut partial) = (self.listing(), self.clone(), Vec::new());
+        let copy = |of: u64| VolumeModel {
+            id: None,
+            labels: <_>::default(),
+            shared: false,
+            copied: Some(time),
+            ..self.volumes[&of].clone()
+        };
+        let filled = |mut log: Log| {
+            log.writes.push(Write { sectors: FILLED, stamp: time, answered: Some(0), is_forced: true });
+            Rc::new(RefCell::new(log))
+        };
+        let mut name_new = |name: &String, key: u64| self.is_vacant(name).then(|| next.names.insert(name.clone(), key));
+        match command {
+            Command::Create(name, sectors) => {
+                name_new(name, time)?;
+                let (labels, log) = (<_>::default(), filled(Log::default()));
+                next.volumes.insert(
+                    time,
+                    VolumeModel { id: None, sectors: *sectors, labels, shared: false, log, copied: None },
+                );
+            }
+            Command::Clone(source, name) => {
+                name_new(name, time)?;
+                next.volumes.insert(time, copy(listing[source]));
+            }
+            Command::Link(volume, alias) => drop(name_new(alias, listing[volume])?),
+            Command::Snapshot(name) => {
+                let (volume, tag) = name.split_once('@').filter(|_| !listing.contains_key(name))?;
+                next.snapshots.insert((listing[volume], tag.into()), time);
+                next.volumes.insert(time, copy(listing[volume]));
+            }
+            Command::Remove(name) => {
+                let key = listing[name];
+                let is_last_name = self.names.values().filter(|&&other| other == key).count() <= 1;
+                let tags: Vec<_> = self.snapshots.keys().filter(|(of, _)| *of == key && is_last_name).collect();
+                for subset in 1..1u32 << tags.len() {
+                    next = self.clone();
+                    let gone = tags.iter().enumerate().filter(|(bit, _)| subset >> bit & 1 == 1);
+                    gone.for_each(|(_, tag)| {
+                        _ = next.snapshots.remove(*tag).map(|snapshot| next.volumes.remove(&snapshot))
+                    });
+                    partial.push(next.clone());
+                }
+                next.names.remove(name);
+                next.snapshots.retain(|_, snapshot| *snapshot != key);
+                next.volumes.retain(|other, _| *other != key || !is_last_name);
+            }
+            Command::Rename(old, new) => {
+                let moved = |name: &String| {
+                    Some(new.clone() + name.strip_prefix(old).filter(|rest| rest.is_empty() || rest.starts_with('/'))?)
+                };
+                (self.is_vacant(new) && moved(new).is_none() && self.names.keys().any(|name| moved(name).is_some()))
+                    .then_some(())?;
+                next.names = self.names.iter().map(|(name, &key)| (moved(name).unwrap_or(name.clone()), key)).collect();
+            }
+            Command::Label(name, set, unset) => {
+                let labels = &mut next.volumes.get_mut(&listing[name])?.labels;
+                labels.retain(|key, _| !unset.contains(key));
+                labels.extend(set.iter().cloned());
+            }
+            Command::Mark(name, shared) => next.volumes.get_mut(&listing[name])?.shared = *shared,
+            Command::Resize(name, sectors) => next.volumes.get_mut(&listing[name])?.sectors = *sectors,
+            Command::Revert(name) => {
+                let (volume, snapshot) =
+                    (next.volumes.get_mut(&listing[name.split_once('@')?.0])?, &self.volumes[&listing[name]]);
+                (volume.sectors, volume.log) = (snapshot.sectors, Rc::new(RefCell::new(snapshot.log.borrow().clone())));
+            }
+            Command::Edit(name) => {
+                let volume = next.volumes.get_mut(&listing[name])?;
+                let log = Log { flushed: time, ..volume.log.borrow().clone() };
+                volume.log = filled(log);
+            }
+            Command::Scrub | Command::Owners | Command::List => {}
+        }
+        partial.push(next);
+        Some(partial)
+    }
+}
+
+async fn execute(
+    command: &Command,
+    pool: &Pool,
+    time: u64,
+    setting: &Setting,
+) -> crate::Result<Verdict<Option<String>>> {
+    let fill = async |file: &File| file.overwrite(0, payload(time, FILLED)[..].into()).await;
+    let bytes = |sectors: usize| bytes_of(&(0..sectors)).end;
+    let mut damage = Vec::new();
+    match command {
+        Command::Create(name, size) => return Ok(Ok(Some(pool.create_with(name, bytes(*size), fill).await?.id))),
+        Command::Snapshot(name) => return Ok(Ok(Some(pool.snapshot(name).await?.id))),
+        Command::Clone(source, name) => return Ok(Ok(Some(pool.clone_volume(source, name, true).await?.id))),
+        Command::Remove(name) => pool.remove(name, true).await?,
+        Command::Rename(old, new) => pool.rename(old, new).await?,
+        Command::Link(name, alias) => pool.link(name, alias).await?,
+        Command::Label(name, set, unset) => drop(pool.label(name, set, unset).await?),
+        Command::Mark(name, shared) => pool.mark(name, None, Some(*shared)).await?,
+        Command::Resize(name, size) => drop(pool.resize(name, bytes(*size), true).await?),
+        Command::Revert(name) => pool.revert(name).await?,
+        Command::Edit(name) => pool.edit_with(name, fill).await?,
+        Command::Scrub => {
+            damage.extend(pool.scrub(|_, _| ControlFlow::Continue(())).await?.damage.iter().map(ToString::to_string))
+        }
+        Command::Owners => drop(pool.owners(0, u64::MAX).await?),
+        Command::List => {
+            let note = |info: crate::VolumeInfo| ControlFlow::Continue(damage.extend(info.damage));
+            pool.list(&<_>::default(), note).await?;
+        }
+    }
+    Ok(damage
+        .pop()
+        .filter(|_| setting.faults == Faults::None)
+        .map_or(Ok(None), |damage| Err(format!("{command:?} finds damage: {damage}"))))
+}
+
+impl Volumes {
+    pub(super) async fn administer(&self, pool: Pool, setting: &Setting, mut rng: Rng) -> Verdict {
+        for _ in 0..setting.operations {
+            let command = Command::random(&mut rng, &self.now.borrow());
+            if !self.run_command(&command, &pool, setting).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns false if the disk failed, and left the outcome in doubt.
+    pub(super) async fn run_command(&self, command: &Command, pool: &Pool, setting: &Setting) -> Verdict<bool> {
+        let time = self.tick();
+        let outcomes = self.now.borrow().after(command, time);
+        self.next.replace(outcomes.clone().unwrap_or_default());
+        trace(format_args!("{time:x}: {command:?}"));
+        let outcome = execute(command, pool, time, setting).await;
+        trace(format_args!("{time:x} ends: {outcome:?}"));
+        pool.core().progress.notify();
+        let id = match (outcome, outcomes.is_some()) {
+            (Ok(id), true) => id?,
+            (Ok(_), false) => return Err(format!("{command:?} should have been refused")),
+            (Err(error), is_valid) => {
+                let is_refusal =
+                    matches!(error.kind(), ErrorKind::Exists | ErrorKind::Invalid | ErrorKind::NotFound) && !is_valid;
+                self.refusals.update(|count| count + u32::from(error.kind() == ErrorKind::NoSpace));
+                if !is_refusal && error.kind() != ErrorKind::InUse && setting.excuse(command, &error)? {
+                    return Ok(false);
+                }
+                ensure!(
+                    error.kind() != ErrorKind::NoSpace || !matches!(command, Command::Remove(_)),
+                    "{command:?} needs space"
+                );
+                self.next.take();
+                return Ok(true);
+            }
+        };
+        let mut done = self.next.take().pop().unwrap_or_default();
+        if let Some((id, made)) = id.zip(done.volumes.get_mut(&time)) {
+            // After a fault the description may lack it.
+            ensure!(
+                id.is_empty() || self.ids_given.borrow_mut().insert(id.clone()),
+                "the id {id} has been given out before"
+            );
+            made.id = Some(id).filter(|id| !id.is_empty());
+        }
+        if let Command::Resize(name, sectors) = command {
+            let (key, mut log) = (done.names[name], done.volumes[&done.names[name]].log.borrow_mut());
+            if *sectors < self.now.borrow().volumes[&key].sectors {
+                log.writes.push(Write {
+                    sectors: *sectors..SECTORS,
+                    stamp: 0,
+                    answered: Some(self.tick()),
+                    is_forced: true,
+                });
+            }
+        }
+        self.now.replace(done);
+        self.promise();
+        self.pin_copy(time, pool, setting).await
+    }
+
+    /// Reads a new snapshot or clone. It must hold all that had been answered, and may never change by itself.
+    async fn pin_copy(&self, key: u64, pool: &Pool, setting: &Setting) -> Verdict<bool> {
+        let Some(copy) = self.now.borrow().volumes.get(&key).cloned().filter(|volume| volume.copied.is_some()) else {
+            return Ok(true);
+        };
+        let read = async {
+            let volume = pool
+                .attach(&format!("id:{}", copy.id.unwrap_or_default()), None)
+                .await
+                .map_err(|error| error.to_string())?;
+            read_all(&volume, copy.sectors).await
+        };
+        let values = match read.await {
+            Err(_) if setting.faults != Faults::None => return Ok(false),
+            values => values?,
+        };
+        copy.log
+            .borrow()
+            .judge(0, &values, |write| write.was_answered_by(key))
+            .map_err(|stale| format!("in a new copy, {stale}"))?;
+        self.now
+            .borrow_mut()
+            .volumes
+            .entry(key)
+            .and_modify(|copy| (copy.log, copy.copied) = (Rc::new(Log::holding(values).into()), None));
+        self.promise();
+        Ok(true)
+    }
+}
