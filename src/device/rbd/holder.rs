@@ -28,6 +28,7 @@ pub(super) const SILENCE: Duration = Duration::from_secs(5);
 const PROBE: [u8; 10] = [1, 1, 4, 0, 0, 0, 0xFF, 0xFF, 0xFF, 0x7F];
 /// A note follows its lock within this time.
 const NOTE_DELAY: Duration = Duration::from_millis(500);
+const OVERRUN: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(50);
 
 /// With its name, which nothing else has.
@@ -148,7 +149,9 @@ impl Header {
                 return Ok(false);
             }
             thread::sleep(PAUSE);
-            silent += start.elapsed();
+            // A probe that overran was held up by the cluster or by us. The holder gets its full time again.
+            let took = start.elapsed();
+            silent = if took > limit + OVERRUN { Duration::ZERO } else { silent + took };
         }
         Ok(true)
     }

@@ -41,8 +41,10 @@ pub(super) fn acquire(cluster: &Arc<Cluster>, name: &CStr) -> Result<(Image, Hea
             }
             Some(holder) if header.locker()? != Some(holder.locker.client) => continue,
             Some(holder) if !standby => {
-                let advice =
-                    if holder.is_command() { "try again later" } else { "run commands there, or stop it first" };
+                let advice = match holder.is_command() {
+                    true => "try again later",
+                    false => "a server takes commands on its own host, and must stop before init, check or serve",
+                };
                 return Err(OpenError::InUse(format!("{holder}; {advice}")));
             }
             Some(holder) => {
