@@ -12,6 +12,7 @@ mod hosts;
 mod images;
 mod protocol;
 mod queueing;
+mod repair;
 mod restart;
 mod serving;
 mod serving_process;
