@@ -170,9 +170,8 @@ impl Survey<'_> {
             InodeKind::Directory if self.table.records[row].is_named() || is_owned() => {
                 Err("is a directory that belongs elsewhere")
             }
-            InodeKind::Directory => Ok((row, inode)),
-            // A library user's index. The pool's own have no entries.
-            InodeKind::Index if inode.anchor != Anchor::None => Ok((row, inode)),
+            // An index here is a library user's: the pool's own have been ruled out.
+            InodeKind::Directory | InodeKind::Index => Ok((row, inode)),
             _ => Err("is neither a file nor a directory"),
         }
     }

@@ -20,6 +20,8 @@ enum Orphan {
     Folder,
     Volume,
     Snapshot,
+    /// A library user's.
+    Index,
 }
 
 impl Survey<'_> {
@@ -36,6 +38,7 @@ impl Survey<'_> {
             _ if is_system(self.geometry(), number) => return None,
             InodeKind::File if is_snapshot => Orphan::Snapshot,
             InodeKind::File => Orphan::Volume,
+            InodeKind::Index => Orphan::Index,
             InodeKind::Directory if has_contents(&inode) && !matches!(inode.anchor, Anchor::Owner(_)) => Orphan::Folder,
             _ => return None,
         };
@@ -100,6 +103,7 @@ impl Round<'_, '_> {
                 |inode: &Inode| inode.fid.map_or_else(|| format!("inode-{}", cookie.inode.0), |fid| fid.to_string());
             let what = match first_kind {
                 Orphan::Folder => "a folder".to_owned(),
+                Orphan::Index => "an index".to_owned(),
                 Orphan::Volume => format!("the volume {}", label(&inode)),
                 Orphan::Snapshot => format!("the snapshot {}, now a read-only volume,", label(&inode)),
             };

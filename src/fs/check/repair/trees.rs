@@ -39,7 +39,7 @@ impl Round<'_, '_> {
         MemoryStore::new(self.survey.geometry().node_bytes as usize, INLINE_CAPACITY)
     }
 
-    /// Directories and label trees that are broken, or hold entries that must go.
+    /// Directories, label trees and named indexes that are broken, or hold entries that must go.
     pub(super) async fn rewrite_directories(&mut self) -> Result<bool> {
         let (found, table) = (&self.survey.findings, &self.survey.table);
         let numbers = found.broken_trees.iter().chain(found.unwanted.keys());
@@ -47,7 +47,13 @@ impl Round<'_, '_> {
         let rows: BTreeSet<Row> =
             rows.filter(|&row| table.records[row].kind != InodeKind::Index || table.entry_of(row).is_some()).collect();
         for &row in &rows {
-            self.rewrite_directory(row, Vec::new()).await?;
+            if self.survey.table.records[row].kind == InodeKind::Index {
+                // Only its user knows its format.
+                self.log.add(format!("{} lost all its records, and is empty", self.subject(row)));
+                self.plant(row, self.empty_store()).await?;
+            } else {
+                self.rewrite_directory(row, Vec::new()).await?;
+            }
         }
         Ok(!rows.is_empty())
     }

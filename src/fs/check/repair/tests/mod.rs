@@ -34,9 +34,13 @@ fn disk_of(image: &Image) -> SimulatedDisk {
     SimulatedDisk::new(image.clone(), SimulatedDisk::PLAIN)
 }
 
-fn open(disk: &SimulatedDisk) -> Result<Pool> {
+fn start(disk: &SimulatedDisk) -> Result<Engine> {
     let settings = Settings { cache_bytes: 4 << 20, sweep: false, rules: Rules::default() };
-    block_on(Engine::start(disk.device(), settings)).map(Pool::on)
+    block_on(Engine::start(disk.device(), settings))
+}
+
+fn open(disk: &SimulatedDisk) -> Result<Pool> {
+    start(disk).map(Pool::on)
 }
 
 async fn fill(pool: &Pool, name: &str, blocks: &[u64]) -> Result<()> {

@@ -4,6 +4,7 @@ use super::vandal::{FIRST_MAP, Vandal};
 use super::*;
 use crate::fs::ErrorKind;
 use crate::fs::format::{Extent, Fid, Flags, Inode, InodeKind, InodeNumber, Pointer, SUPERBLOCKS, set_bit};
+use crate::node::NodeWrite;
 use crate::softdep::{PAGE, PageAddress};
 
 /// Repairs `image`, straight through and with a power cut at each step. Returns the lines and the losses.
@@ -216,6 +217,30 @@ fn a_directory_loses_names_and_no_data() {
 fn the_root_directory() {
     let lost = damage(|vandal| vandal.rot_inode(InodeNumber::ROOT), "inode 1,", "restored system inode 1");
     assert_eq!(lost, ORIGINAL.keys().map(|name| format!("{name} moved")).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_library_users_index() {
+    let disk = disk_of(&SOUND);
+    let engine = start(&disk).unwrap();
+    let build = async {
+        let folder = engine.mkdir(&engine.root(), "own").await?;
+        let index = engine.create_index(&folder, "index").await?;
+        let node = vec![1; GEOMETRY.node_bytes as usize];
+        index.transact(|store| store.allocate().and_then(|number| store.write(number, node.clone()))).await
+    };
+    block_on(build).and_then(|()| block_on(engine.close())).unwrap();
+    let image = disk.state().current.clone();
+
+    let broken = repair(&Vandal::spoil(&image, |vandal| vandal.rot_node(vandal.number("own/index"), 0)));
+    assert_eq!(broken.lines[0], "\"own/index\" lost all its records, and is empty");
+    let nameless = repair(&Vandal::spoil(&image, |vandal| vandal.rot_inode(vandal.number("own"))));
+    Vandal::spoil(&image, |before| {
+        let number = before.number("own/index");
+        Vandal::spoil(&nameless.image, |after| {
+            assert_eq!(after.inode(&format!("lost+found/inode-{}", number.0)).roots, before.numbered(number).roots);
+        });
+    });
 }
 
 #[test]
