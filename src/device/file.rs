@@ -59,13 +59,15 @@ fn lock(file: &File) -> Result<(), OpenError> {
 /// Turns direct I/O on, and returns the smallest size that works with it.
 fn enable_direct_io(file: &File) -> Option<u64> {
     fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).ok()?;
-    let sector = required_alignment(file).or_else(|| {
-        // A hole reads at any size, so only a refusal proves anything.
-        [512, 4096]
-            .into_iter()
-            .find(|&size| file.read_at(&mut Buffer::zeroed(size as usize), 0).is_ok_and(|read| read > 0))
+    let sector = required_alignment(file).unwrap_or_else(|| {
+        // A hole reads at any size, so only a refusal proves anything. An overlay takes the flag and refuses later.
+        let read = |size| file.read_at(&mut Buffer::zeroed(size), 0);
+        match read(512) {
+            Ok(1..) => 512,
+            _ if read(4096).is_err_and(|error| error.kind() == ErrorKind::InvalidInput) => 0,
+            _ => 4096,
+        }
     });
-    let sector = sector.unwrap_or(4096);
     if !(1..=4096).contains(&sector) {
         let _ = fcntl(file, FcntlArg::F_SETFL(OFlag::empty()));
         return None;
