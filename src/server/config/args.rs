@@ -1,9 +1,8 @@
 //! The flags of `softpool serve`.
 
-use std::num::NonZeroU64;
 use std::path::PathBuf;
 
-use super::{Address, Config, ConnectionCount, Seconds, Size, TlsMode, WorkerCount};
+use super::{Address, Config, ConnectionCount, Iops, Seconds, Size, TlsMode, WorkerCount};
 
 #[derive(Clone, Debug, clap::Args)]
 pub(crate) struct ServeArgs {
@@ -57,7 +56,7 @@ pub(crate) struct ServeArgs {
     tls_client_ca: Option<PathBuf>,
     /// Limit each volume to this many requests a second
     #[arg(long, value_name = "N")]
-    max_iops: Option<NonZeroU64>,
+    max_iops: Option<Iops>,
     /// Limit each volume to this many bytes a second, read and written together
     #[arg(long, value_name = "SIZE")]
     max_bandwidth: Option<Size>,

@@ -28,8 +28,10 @@ fn parse(bytes: &[u8]) -> Result<Config, String> {
         let reason = reason.replace(char::is_control, " ");
         let Some(span) = error.span() else { return reason };
         let number = line_at(text.as_bytes(), span.start);
-        let line = text.split('\n').nth(number - 1).unwrap_or_default().trim();
-        let line: String = line.chars().filter(|c| !c.is_control()).take(60).collect();
+        let line = text.split('\n').nth(number - 1).unwrap_or_default().trim_ascii();
+        // What cannot be seen, such as a pasted no-break space, is often the fault.
+        let spell = |c: char| if "\"'\\".contains(c) { c.to_string() } else { c.escape_debug().to_string() };
+        let line: String = line.chars().take(60).map(spell).collect();
         format!("line {number} (`{line}`): {reason}")
     })
 }
@@ -72,8 +74,9 @@ fn anchor(config: &mut Config, folder: &Path) {
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = "# Für alle\npool = \"p.img\"\ncache-size = \"1.5G\"\nmax-iops = 9\n\n\
-        [[limit]]\nfolder = \"ci/big\"\nbandwidth = 7\n\n[[limit]]\nfolder = \"ci/\"\niops = 100\nbandwidth = \"1M\"\n";
+    const SAMPLE: &str = "# Für alle\npool = \"p.img\"\ncache-size = \"1.5G\"\nmax-iops = \"9\"\n\n\
+        [[limit]]\nfolder = \"ci/big\"\nbandwidth = 7\n\n[[limit]]\nfolder = \"ci/\"\niops = 100\nbandwidth = \"1M\"\n\
+        [[limit]]\nfolder = \"/\"\n";
 
     #[test]
     fn every_way_of_saving_reads_the_same() {
@@ -108,6 +111,9 @@ mod tests {
             ("[[access]]\nfolder = \"a\"\nmode = \"read-only\"\naddress = \"10.0.0.0/33\"", 4, "address range"),
             ("[[access]]\nfolder = \"ci/*\"\nmode = \"read-only\"", 2, "is not a folder"),
             ("\n[[access]]\nfolder = \"a\"", 2, "missing key `mode`"),
+            ("[[access]]\nfolder = \"\"\nmode = \"read-write\"", 2, "is not a folder"),
+            ("max-iops = 1.5", 1, "a whole number"),
+            ("pool =\u{a0}\"p.img\"", 1, "=\\u{a0}\"p.img"),
             ("pool = p.img", 1, ""),
         ] {
             let message = parse(text.as_bytes()).unwrap_err();

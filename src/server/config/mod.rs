@@ -4,7 +4,6 @@ mod args;
 mod file;
 mod values;
 
-use std::num::NonZeroU64;
 use std::path::PathBuf;
 
 pub(crate) use args::ServeArgs;
@@ -16,6 +15,7 @@ use crate::{Error, ErrorKind};
 
 pub(super) type WorkerCount = Count<256>;
 pub(super) type ConnectionCount = Count<{ 1 << 20 }>;
+pub(super) type Iops = Count<100_000_000>;
 pub(super) type Seconds = Count<3600>;
 
 /// The settings of a server. docs/configuration.md describes each.
@@ -34,7 +34,7 @@ pub(crate) struct Config {
     pub(super) cache_size: Option<Size>,
     pub(super) max_connections: Option<ConnectionCount>,
     pub(super) handshake_timeout: Option<Seconds>,
-    pub(super) max_iops: Option<NonZeroU64>,
+    pub(super) max_iops: Option<Iops>,
     pub(super) max_bandwidth: Option<Size>,
     pub(super) tls: TlsConfig,
     pub(super) access: Vec<Rule>,
@@ -63,7 +63,7 @@ pub(super) enum TlsMode {
 #[serde(deny_unknown_fields)]
 pub(super) struct Limit {
     pub folder: Folder,
-    pub iops: Option<NonZeroU64>,
+    pub iops: Option<Iops>,
     pub bandwidth: Option<Size>,
 }
 
@@ -91,7 +91,7 @@ impl Config {
         limits.sort_by_key(|limit| limit.folder.depth());
         let iops = limits.iter().rev().find_map(|limit| limit.iops).or(self.max_iops);
         let bandwidth = limits.iter().rev().find_map(|limit| limit.bandwidth).or(self.max_bandwidth);
-        (iops.map(NonZeroU64::get), bandwidth.map(|size| size.0))
+        (iops.map(|iops| iops.get() as u64), bandwidth.map(|size| size.0))
     }
 
     /// Whether `other` differs in more than a reload takes up.

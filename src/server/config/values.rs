@@ -91,7 +91,7 @@ impl FromStr for Size {
 
 /// A number from 1 to `MAX`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(try_from = "i64")]
+#[serde(try_from = "toml::Value")]
 pub(in crate::server) struct Count<const MAX: usize>(usize);
 
 impl<const MAX: usize> Count<MAX> {
@@ -100,12 +100,11 @@ impl<const MAX: usize> Count<MAX> {
     }
 }
 
-impl<const MAX: usize> TryFrom<i64> for Count<MAX> {
+impl<const MAX: usize> TryFrom<toml::Value> for Count<MAX> {
     type Error = String;
 
-    fn try_from(number: i64) -> Result<Self, String> {
-        let count = usize::try_from(number).ok().filter(|count| (1..=MAX).contains(count));
-        count.map(Self).ok_or_else(|| format!("expected a number from 1 to {MAX}"))
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
     }
 }
 
@@ -113,13 +112,14 @@ impl<const MAX: usize> FromStr for Count<MAX> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.parse::<i64>().unwrap_or(0).try_into()
+        let count = text.parse().ok().filter(|count| (1..=MAX).contains(count));
+        count.map(Self).ok_or_else(|| format!("expected a whole number from 1 to {MAX}"))
     }
 }
 
 /// A folder with all that is under it, or one volume; with their snapshots. Empty for the whole pool.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub(in crate::server) struct Folder(String);
 
 impl TryFrom<String> for Folder {
@@ -127,13 +127,20 @@ impl TryFrom<String> for Folder {
 
     fn try_from(text: String) -> Result<Self, String> {
         let path = text.trim_matches('/');
-        if path.contains(['*', '@']) || path.starts_with("id:") {
+        // A template's unset variable must not open the whole pool.
+        if text.is_empty() || path.contains(['*', '@']) || path.starts_with("id:") {
             return Err(format!("{text:?} is not a folder; name a folder or a volume, or \"/\" for the whole pool"));
         }
         if !path.is_empty() {
             crate::volume::check_path(path).map_err(|error| error.to_string())?;
         }
         Ok(Self(path.into()))
+    }
+}
+
+impl From<Folder> for String {
+    fn from(folder: Folder) -> Self {
+        if folder.0.is_empty() { "/".into() } else { folder.0 }
     }
 }
 
