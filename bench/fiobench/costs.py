@@ -11,7 +11,7 @@ from . import fio
 from .compare import alternating
 from .fio import JOBS, Job, Load
 from .peers import VOLUME, Peer, export, qcow2s, softpools
-from .report import milliseconds, ratio, section, whole
+from .report import milliseconds, ratio, section, timings, whole
 from .scale import CLIENTS, MAP_STRIDE
 from .servers import Address, storage
 from .settings import BLOCK, GIB, KIB, MIB, TIB, Settings, run, timed
@@ -28,10 +28,18 @@ def attach(address: Address, name: str) -> socket.socket:
     return connection
 
 
-def read_block(connection: socket.socket, offset: int) -> bytes:
-    connection.sendall(struct.pack(">IHHQQI", 0x25609513, 0, 0, 1, offset, 4096))
+def request(connection: socket.socket, command: int, offset: int, payload: bytes = b"") -> None:
+    connection.sendall(struct.pack(">IHHQQI", 0x25609513, 0, command, 1, offset, 4096) + payload)
     if connection.recv(16, socket.MSG_WAITALL) != struct.pack(">IIQ", 0x67446698, 0, 1):
-        sys.exit("bench: a read failed")
+        sys.exit("bench: a request failed")
+
+
+def write_block(connection: socket.socket, offset: int) -> None:
+    request(connection, 1, offset, b"x" * 4096)
+
+
+def read_block(connection: socket.socket, offset: int) -> bytes:
+    request(connection, 0, offset)
     return connection.recv(4096, socket.MSG_WAITALL)
 
 
@@ -103,8 +111,7 @@ def restart(settings: Settings) -> str:
             if not any(data):
                 sys.exit("bench: a flushed write is gone after the kill")
     times = {"`init`": inits, "From starting `serve` after a kill to the first read": restarts}
-    rows = [[name, milliseconds(statistics.median(each)), milliseconds(max(each))] for name, each in times.items()]
-    return section("A 15 TiB pool", ["Step", "Median", "Worst"], rows)
+    return timings("A 15 TiB pool", times)
 
 
 def create_from(settings: Settings) -> str:
@@ -148,6 +155,5 @@ def commands(settings: Settings) -> str:
             }
             for name, step in steps.items():
                 times.setdefault(name, []).append(sum(timed(*command) for command in step))
-    rows = [[name, milliseconds(statistics.median(each)), milliseconds(max(each))] for name, each in times.items()]
     remark = "On a running server, from the start of the process to its exit. Each is durable by then."
-    return section("Commands", ["Command", "Median", "Worst"], rows, remark)
+    return timings("Commands", times, remark)

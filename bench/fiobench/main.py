@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from . import ceph, compare, costs, peers, scale
+from . import ceph, compare, costs, peers, scale, snapshots
 from .fio import JOBS
 from .settings import GIB, MIB, Settings, note, run
 
@@ -26,6 +26,9 @@ SCENARIOS: dict[str, Callable[[Settings], str]] = {
     "full": scale.full_pool,
     "sequential": scale.sequential_after_random,
     "clone": scale.clone_writes,
+    "snapshot": snapshots.by_size,
+    "list": snapshots.long_list,
+    "lineage": snapshots.lineage,
     "memory": costs.memory,
     "restart": costs.restart,
     "from": costs.create_from,

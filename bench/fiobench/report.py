@@ -1,4 +1,5 @@
 """Markdown tables, and the chart."""
+import statistics
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -19,6 +20,11 @@ def ratio(number: float, base: float) -> str:
 
 def milliseconds(seconds: float) -> str:
     return f"{seconds * 1000:,.1f} ms"
+
+
+def timings(title: str, times: dict[str, list[float]], remark: str = "") -> str:
+    rows = [[name, milliseconds(statistics.median(each)), milliseconds(max(each))] for name, each in times.items()]
+    return section(title, ["Step", "Median", "Worst"], rows, remark)
 
 
 COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"]
