@@ -16,4 +16,5 @@ mod repair;
 mod restart;
 mod serving;
 mod serving_process;
+mod space;
 mod support;

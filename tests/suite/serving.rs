@@ -8,9 +8,7 @@ use nix::sys::signal::Signal;
 use softpool::{Content, Location, OpenOptions, Pool, block_on};
 
 use crate::support::nbd::*;
-use crate::support::{MIB, Server, TestPool, noise, wait_until};
-
-const BLOCK: u64 = 64 << 10;
+use crate::support::{BLOCK, MIB, Server, TestPool, noise, wait_until};
 
 /// A served pool with the empty volume `v`.
 pub fn served(size: &str) -> (TestPool, Server) {
@@ -49,16 +47,20 @@ fn stalled_writer(server: &Server) -> Client {
     client
 }
 
+fn write_sectors_at_once(clients: &mut [Client; 4], start: u64, data: &[u8]) {
+    for (sector, bytes) in data.chunks(512).enumerate() {
+        clients[sector % 4].send_write(0, start + sector as u64 * 512, bytes);
+    }
+    (0..data.len() / 512).for_each(|sector| drop(clients[sector % 4].success()));
+}
+
 #[test]
 fn sector_writes_into_one_hole_from_four_connections_all_land() {
     let (pool, server) = served("64M");
     let mut clients = [(); 4].map(|()| Client::structured(&server.socket, "v", &["base:allocation"]));
     for round in 0..16 {
         let (start, data) = (round * MIB, noise(round, 4096));
-        for (sector, bytes) in data.chunks(512).enumerate() {
-            clients[sector % 4].send_write(0, start + sector as u64 * 512, bytes);
-        }
-        (0..8).for_each(|sector| drop(clients[sector % 4].success()));
+        write_sectors_at_once(&mut clients, start, &data);
         assert!(clients[0].read(start, 8192) == [data, vec![0; 4096]].concat());
     }
     let ranges = mapped(&mut clients[0], 64 << 20);
@@ -68,8 +70,34 @@ fn sector_writes_into_one_hole_from_four_connections_all_land() {
 }
 
 #[test]
+fn sector_writes_into_one_shared_block_all_land_and_spare_the_snapshot() {
+    let (pool, server) = served("1M");
+    let (mut clients, mut model) = ([(); 4].map(|()| Client::simple(&server.socket, "v")), noise(99, 1 << 20));
+    clients[0].write(0, &model);
+    pool.run("snapshot", &["v@before"]);
+    for start in (0..MIB).step_by(2 * BLOCK as usize) {
+        let data = noise(start, 4096);
+        write_sectors_at_once(&mut clients, start + 1024, &data);
+        model[start as usize + 1024..][..4096].copy_from_slice(&data);
+    }
+    assert!(clients[0].read(0, 1 << 20) == model && pool.content("v@before") == noise(99, 1 << 20));
+    assert_eq!(pool.volume("v")["exclusive"], MIB / 2, "each block is copied once");
+    server.stop();
+    pool.assert_sound();
+}
+
+#[test]
 fn zeroes_and_trims_around_block_edges_match_a_byte_model() {
-    let (pool, server) = served("16M");
+    compare_edges_with_a_model(false);
+}
+
+#[test]
+fn zeroes_and_trims_around_shared_block_edges_match_a_byte_model() {
+    compare_edges_with_a_model(true);
+}
+
+fn compare_edges_with_a_model(shared: bool) {
+    let (pool, server) = served("256K");
     let mut client = Client::simple(&server.socket, "v");
     let (original, near) = (noise(1, 4 * BLOCK as usize), [-4096, -512, -1, 0, 1, 512, 4096]);
     for (command, flags) in [(WRITE_ZEROES, 0), (WRITE_ZEROES, NO_HOLE | FUA), (TRIM, 0)] {
@@ -79,12 +107,15 @@ fn zeroes_and_trims_around_block_edges_match_a_byte_model() {
             let (start, end) = ((BLOCK as i64 + head) as usize, (BLOCK as i64 * (1 + blocks) + tail) as usize);
             let range = start.min(end)..start.max(end);
             client.write(0, &original);
+            let snapshot = shared.then(|| format!("v@{command}-{flags}-{head}-{tail}"));
+            snapshot.iter().for_each(|name| drop(pool.run("snapshot", &[name])));
             client.run(command, flags, range.start as u64, range.len() as u32);
             let (found, mut model) = (client.read(0, original.len()), original.clone());
             for index in range.clone().filter(|&index| command == WRITE_ZEROES || found[index] == 0) {
                 model[index] = 0;
             }
             assert!(found == model, "command {command} with flags {flags} on {range:?}");
+            assert!(snapshot.is_none_or(|name| Client::simple(&server.socket, &name).read(0, found.len()) == original));
         }
     }
     server.stop();

@@ -12,6 +12,8 @@ pub use process::{BINARY, Run, softpool, tool, wait_until};
 pub use server::Server;
 pub use volumes::{assert_says, both_ways, program};
 
+/// The unit in which a pool allocates data.
+pub const BLOCK: u64 = 64 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
 

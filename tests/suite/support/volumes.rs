@@ -51,6 +51,12 @@ impl TestPool {
         list.as_array().unwrap().iter().map(|volume| volume["name"].as_str().unwrap().into()).collect()
     }
 
+    /// A size that `status` shows.
+    #[track_caller]
+    pub fn space(&self, field: &str) -> u64 {
+        self.json("status", &[])[field].as_u64().unwrap()
+    }
+
     /// What `list` says of one volume.
     #[track_caller]
     pub fn volume(&self, name: &str) -> Value {
