@@ -6,9 +6,15 @@ set -E
 
 step() { echo "[${SECONDS} s] $*"; }
 
+unpack_package() {
+  dpkg-deb -x "$PACKAGE" /tmp/package
+  PATH=/tmp/package/usr/bin:$PATH
+}
+
 # Retries a command for up to a minute.
 eventually() {
-  for _ in $(seq 300); do
+  local end=$((SECONDS + 60))
+  while [ $SECONDS -lt $end ]; do
     if "$@" > /dev/null 2>&1; then return; fi
     sleep 0.2
   done
@@ -16,6 +22,9 @@ eventually() {
 }
 
 refused() { if "$@"; then echo "this should have failed: $*"; false; fi; }
+
+# lacks PATTERN FILE. A file that cannot be read does not pass.
+lacks() { local status=0; grep "$@" || status=$?; [ $status = 1 ]; }
 
 # field NAME: the first number of that name in the JSON on stdin.
 field() { awk -F '[:,] *' -v name="\"$1\"" 'index($1, name) && !seen++ {print $2}'; }

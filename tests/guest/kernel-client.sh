@@ -2,8 +2,7 @@
 # The kernel's NBD client and ext4 on a pool on an NVMe drive, with 512-byte and with 4 KiB sectors.
 # shellcheck source=tests/guest/common.sh
 . tests/guest/common.sh
-dpkg-deb -x "$PACKAGE" /tmp/package
-PATH=/tmp/package/usr/bin:$PATH
+unpack_package
 
 used() { softpool list "$pool" "$1" --json | field used; }
 

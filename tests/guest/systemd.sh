@@ -13,6 +13,14 @@ mkdir -p /var/lib/softpool /mnt/v
 mke2fs -q -t ext4 /dev/nvme0n2
 mount /dev/nvme0n2 /var/lib/softpool
 
+# dpkg reads every installed package's file list, which takes long here. Only our dependencies matter.
+dpkg-query --status libc6 libgcc-s1 systemd > /tmp/status
+mkdir /tmp/info
+cp /var/lib/dpkg/info/{format,{libc6:*,libgcc-s1:*,systemd}.list} /tmp/info
+mount -t tmpfs none /var/lib/dpkg
+mv /tmp/status /tmp/info /var/lib/dpkg
+mkdir /var/lib/dpkg/updates
+
 step "the package installs"
 dpkg --no-triggers --path-include '/usr/share/*' -i "$PACKAGE"
 [ -e /usr/share/man/man1/softpool-create.1.gz ]
@@ -42,7 +50,7 @@ mount /dev/nbd0 /mnt/v
 fio --name=busy --filename=/mnt/v/busy --size=8M --rw=randwrite --bs=16k --ioengine=libaio --direct=1 --iodepth=16 \
   --verify=crc32c --verify_fatal=1 --verify_state_save=0 --loops=100000 --trigger-file=/tmp/enough --trigger=true \
   --output=/tmp/fio.log & fio=$!
-writes() { awk '{print $5}' /sys/block/nbd0/stat; }
+writes() { read -r _ _ _ _ count _ < /sys/block/nbd0/stat; echo "$count"; }
 has_written() { [ "$(writes)" -gt "$1" ]; }
 for action in restart restart restart upgrade; do
   eventually has_written $(($(writes) + 600))
@@ -54,7 +62,7 @@ eventually has_written $(($(writes) + 600))
 touch /tmp/enough
 wait $fio
 grep 'err= 0' /tmp/fio.log
-refused grep 'I/O error' <(dmesg)
+lacks 'I/O error' <(dmesg)
 
 step "a buffered write of three times the memory finishes"
 megabytes=$(awk '/MemTotal/ {print int($2 * 3 / 1024)}' /proc/meminfo)
@@ -123,11 +131,11 @@ systemctl stop softpool@fast.service nbd@nbd1.service srv-data.mount
 softpool check /dev/nvme0n1
 softpool export /dev/nvme0n1 data /var/lib/softpool/data.img
 dumpe2fs -h /var/lib/softpool/data.img > /tmp/superblock
-refused grep needs_recovery /tmp/superblock
+lacks needs_recovery /tmp/superblock
 debugfs -R 'cat precious' /var/lib/softpool/data.img | cmp - /tmp/precious
 
 step "logs carry priorities, and removal keeps the pool"
-refused grep '^<[0-9]>' <(journalctl -u softpool -o cat)
+lacks '^<[0-9]>' <(journalctl -u softpool -o cat)
 dpkg --no-triggers --purge softpool
 refused systemctl is-active softpool
 [ -e $pool ]

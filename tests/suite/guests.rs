@@ -27,6 +27,12 @@ fn the_kernel_client_mounts_volumes_on_nvme() {
 }
 
 #[test]
+#[ignore = "needs cargo-deb, nbd-client and e2fsprogs"]
+fn large_directories_pass_both_ways_between_the_kernel_and_files() {
+    run_in_guest(&[], "tests/guest/directories.sh");
+}
+
+#[test]
 #[ignore = "needs cargo-deb, systemd, udev, nbd-client and fio"]
 fn the_package_runs_under_systemd() {
     run_in_guest(&["--systemd", "--memory", "256M"], "tests/guest/systemd.sh");
