@@ -66,7 +66,7 @@ lacks 'I/O error' <(dmesg)
 
 step "a buffered write of three times the memory finishes"
 megabytes=$(awk '/MemTotal/ {print int($2 * 3 / 1024)}' /proc/meminfo)
-{ yes || true; } | head -c 1M > /tmp/chunk
+head -c 1M /dev/urandom > /tmp/chunk
 for _ in $(seq $((megabytes / 16 + 1))); do cat /tmp/chunk{,,,,,,,,,,,,,,,}; done > /mnt/v/large
 sync
 [ "$(stat -c %s /mnt/v/large)" -ge $((megabytes << 20)) ]
@@ -127,7 +127,10 @@ systemctl start remote-fs.target
 findmnt /srv/data
 systemctl restart softpool@fast
 cp /tmp/precious /srv/data/
-systemctl stop softpool@fast.service nbd@nbd1.service srv-data.mount
+# As at a shutdown, one transaction stops them all, in the order that the units themselves ask for.
+units='softpool@fast.socket softpool@fast.service nbd@nbd1.service srv-data.mount'
+printf '[Unit]\nConflicts=%s\nAfter=%s\n' "$units" "$units" > /run/systemd/system/down.target
+systemctl start down.target
 softpool check /dev/nvme0n1
 softpool export /dev/nvme0n1 data /var/lib/softpool/data.img
 dumpe2fs -h /var/lib/softpool/data.img > /tmp/superblock
