@@ -20,7 +20,7 @@ pub(super) enum Faults {
     Reads,
     Writes,
     Flushes,
-    /// The host has no room for a while.
+    /// For a while the host has no room for some writes, or for any.
     HostFull,
 }
 
@@ -95,13 +95,13 @@ impl Setting {
     }
 
     pub(super) fn engine_settings(&self) -> Settings {
-        Settings { cache_bytes: self.cache_bytes, sweep: self.sweep, rules: self.rules }
+        Settings { cache_bytes: self.cache_bytes, sweep: self.sweep, batches_at_close: self.seed as usize / 4 % 2 * 64, rules: self.rules }
     }
 
     pub(super) fn fault(&self, seed: u64) -> Option<Fault> {
         let (faults, mut rng, mut count) = (self.faults, Rng::with_seed(seed), 0);
         let start = rng.u32(..200);
-        let full = start..start + rng.u32(..100);
+        let (full, share) = (start..start + pick(&mut rng, &[20, 100, 2000]), pick(&mut rng, &[16, 64, 255]));
         Some(Box::new(move |request| {
             count += 1;
             match (faults, request.action) {
@@ -110,7 +110,7 @@ impl Setting {
                     Some(io::ErrorKind::Other)
                 }
                 (Faults::Flushes, Action::Flush) if rng.u8(..30) == 0 => Some(io::ErrorKind::Other),
-                (Faults::HostFull, Action::Write | Action::Zero | Action::Provision) if full.contains(&count) => {
+                (Faults::HostFull, Action::Write | Action::Zero | Action::Provision) if full.contains(&count) && rng.u8(..) <= share => {
                     Some(io::ErrorKind::StorageFull)
                 }
                 _ => None,

@@ -6,7 +6,7 @@ use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::check::check_device;
 use crate::fs::core::{Core, Settings};
 use crate::fs::{CheckReport, Engine};
-use crate::softdep::Rules;
+
 
 async fn undamaged(disk: &SimulatedDisk) -> Verdict<CheckReport> {
     let report = must("check", check_device(&disk.device()).await)?;
@@ -17,8 +17,8 @@ async fn undamaged(disk: &SimulatedDisk) -> Verdict<CheckReport> {
 }
 
 async fn open(disk: &SimulatedDisk) -> Verdict<Engine> {
-    let settings = Settings { cache_bytes: 4 << 20, sweep: false, rules: Rules::default() };
-    must("open", Core::open(disk.device(), settings).await).map(Engine::without_thread)
+    
+    must("open", Core::open(disk.device(), Settings::new(4 << 20)).await).map(Engine::without_thread)
 }
 
 /// With `sweep`, it goes on to see that the sweep takes back every leak, and nothing else.

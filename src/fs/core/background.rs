@@ -11,7 +11,7 @@ impl State {
     fn wants_ticks(&self) -> bool {
         let has_timed_work =
             self.cache.graph.schedule.has_delayed() || self.reserve.is_large() || self.sweep_is_resting();
-        !self.roles.ticking && (has_timed_work || self.backing_off || self.hints_changed)
+        !self.roles.ticking && (has_timed_work || !self.trees.starved.is_empty() || self.backing_off || self.hints_changed)
     }
 
     fn wants_writing(&self) -> bool {
@@ -44,7 +44,12 @@ impl State {
         if std::mem::take(&mut self.hints_changed) && self.is_marked_dirty() {
             self.save_superblock(Dep::MET);
         }
-        self.shrink_idle_reserve();
+        if !self.trees.starved.is_empty() {
+ // Whatever stopped the last refill may have passed.
+ self.reserve.exhausted = false;
+ self.want_fragments();
+ }
+ self.shrink_idle_reserve();
         self.sweep.tick();
         self.purge_files(self.cache.graph.len() == 0);
     }

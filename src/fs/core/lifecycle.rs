@@ -12,15 +12,23 @@ use crate::fs::{Error, ErrorKind, Result};
 use crate::runtime::{Buffer, Event};
 use crate::softdep::{Dep, PAGE, Rule, Rules, payload_mut};
 
-/// A clean stop frees for this many batches, about a second's worth, and leaves the rest to the next start.
-const BATCHES_AT_CLOSE: usize = 256;
+
 
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub cache_bytes: usize,
     /// Whether a sweep that is due starts by itself. It always starts when space runs out.
     pub sweep: bool,
-    pub rules: Rules,
+    /// A clean stop frees for this many batches, and leaves the rest to the next start.
+pub batches_at_close: usize,
+pub rules: Rules,
+}
+
+impl Settings {
+ pub(crate) fn new(cache_bytes: u64) -> Self {
+ let cache_bytes = usize::try_from(cache_bytes).unwrap_or(usize::MAX);
+ Self { cache_bytes, sweep: false, batches_at_close: 64, rules: Rules::default() }
+ }
 }
 
 impl Core {
@@ -29,7 +37,7 @@ impl Core {
         state.sweep.wanted = settings.sweep;
         state.reserve.zeroes = device.traits.zeroes_cheaply;
         state.keep_superblocks();
-        Self { device, state: RwLock::new(state), progress: Event::default(), chores: Event::default() }
+        Self { device, batches_at_close: settings.batches_at_close, state: RwLock::new(state), progress: Event::default(), chores: Event::default() }
     }
 
     /// Writes an empty pool. Until its last write the device holds no pool at all.
@@ -40,7 +48,7 @@ impl Core {
         }
         device.flush().await?;
         let core =
-            Self::new(device, superblock, Settings { cache_bytes: 1 << 20, sweep: false, rules: Rules::default() });
+            Self::new(device, superblock, Settings::new(1 << 20));
         core.provision(0, BALLAST.end().byte()).await?;
         core.provision_group(0).await?;
         let saved = core.mutate(|state| {
@@ -154,7 +162,7 @@ impl Core {
 
     async fn write_clean_state(&self, token: u64) -> Result<()> {
         self.change(State::begin_background_change).await?;
-        self.catch_up(BATCHES_AT_CLOSE).await?;
+        self.catch_up(self.batches_at_close).await?;
         while let Some(batches) = self.mutate(State::work_before_close) {
             self.catch_up(batches).await?;
         }

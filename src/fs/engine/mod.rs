@@ -54,7 +54,7 @@ impl OpenOptions {
         let rules = Rules::default();
         #[cfg(feature = "testing")]
         let rules = if self.unordered { Rules::UNORDERED } else { rules };
-        Ok(Settings { cache_bytes: usize::try_from(self.cache_size).unwrap_or(usize::MAX), sweep: self.sweep, rules })
+        Ok(Settings { sweep: self.sweep, rules, ..Settings::new(self.cache_size) })
     }
 }
 

@@ -52,14 +52,14 @@ impl Core {
             self.provision(BALLAST.start.byte(), BALLAST.bytes()).await?;
             self.mutate(|state| state.reserve.has_ballast = true);
         }
-        if need == Some(Need::Inode) {
-            return self.add_inodes().await;
-        }
+        
         // Fragments go first, so that data never takes what removals depend on.
         let got_fragments = fragments > 0
             && (self.get(Unit::Fragment, fragments).await? || self.mutate(|state| state.break_reserved_block(need)));
         let is_short = self.state.read().is_short_of_held_back();
         match blocks {
+            // An inode may be waiting for a tree that lacks fragments, so those count as progress too.
+            _ if need == Some(Need::Inode) => Ok(self.add_inodes().await? || got_fragments),
             Some(batch) if !is_short => Ok(self.get(Unit::Block, batch).await? || got_fragments),
             _ => Ok(got_fragments),
         }

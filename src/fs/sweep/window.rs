@@ -6,7 +6,7 @@ use std::ops::Range;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::fs::format::{Extent, Geometry, GroupNumber, Subtree};
-use crate::softdep::PageAddress;
+use crate::softdep::{PAGE, PageAddress};
 
 /// Each field has one bit for each fragment of a block.
 #[derive(Clone, Copy, Default)]
@@ -37,7 +37,7 @@ impl Window {
     /// As many groups from `first` on as fit in `bytes`, and at least one.
     pub(super) fn new(geometry: Geometry, groups: Range<GroupNumber>, bytes: usize) -> Self {
         let blocks_in_group = (geometry.group_fragments / geometry.block_fragments) as usize;
-        let count = (bytes / (blocks_in_group * size_of::<Marks>())).clamp(1, groups.len());
+        let count = (bytes / (blocks_in_group * size_of::<Marks>()).max(PAGE)).clamp(1, groups.len());
         Self {
             groups: groups.start..groups.start + count as GroupNumber,
             geometry,

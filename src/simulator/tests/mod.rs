@@ -1,5 +1,4 @@
-mod random;
-mod rules;
+mod faults;mod index;mod ordering;mod random;mod rig;mod rules;mod scenarios;mod snapshots;mod space;
 
 use super::files::Files;
 use super::volumes::Volumes;

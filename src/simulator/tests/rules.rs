@@ -8,7 +8,9 @@ const MOST_SEEDS: u64 = 3000;
 
 fn is_missed_without(rule: Rule, first_seed: u64) {
     for seed in first_seed..first_seed + MOST_SEEDS {
-        let intact = Setting { faults: Faults::None, ..Setting::from_seed(seed) };
+        // An original's prerequisites outlast its copy's only where their writes are refused.
+let faults = if rule == Rule::CopyAfterOriginal { Faults::HostFull } else { Faults::None };
+let intact = Setting { faults, ..Setting::from_seed(seed) };
         let broken = Setting { rules: Rules::default().without(rule), ..intact.clone() };
         // A panic or a hang would not show that the model and the checker see the harm.
         let Ok(Err(violation)) = std::panic::catch_unwind(|| run(broken)) else { continue };

@@ -1,0 +1,150 @@
+//! Full pools, leaks and bounded memory.
+
+use futures_util::future::join_all;
+
+use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
+
+use crate::fs::core::Settings;
+use crate::fs::format::Geometry;
+use crate::simulator::setting::tiny_geometry;
+use crate::{Content, ErrorKind, InitOptions, Location, OpenOptions, Pool, ZeroMode, block_on};
+
+#[test]
+fn a_write_waits_for_frees_instead_of_failing() {
+    let folder = tempfile::tempdir().unwrap();
+    let (location, freed) = (Location::from(folder.path().join("pool")), scaled(128, 1024) * MIB);
+    let outcome = block_on(async {
+        Pool::init(&location, &InitOptions { size: Some(freed + 32 * MIB), force: false }).await?;
+        let pool = Pool::open(&location, &OpenOptions::default()).await?;
+        pool.create("v", 4 * freed, Content::Empty).await?;
+        let volume = pool.attach("v", None).await?;
+        assert_eq!(kind(volume.zero(0, 2 * freed, ZeroMode { provision: true, fast: false }).await), Some(ErrorKind::NoSpace));
+        volume.trim(0, freed).await?;
+        for batch in (2 * freed..2 * freed + freed / 1024 * 900).step_by(16 * MIB as usize) {
+            let writes = (0..16).map(|at| volume.write(batch + at * MIB, filled(1, MIB)));
+            join_all(writes).await.into_iter().collect::<crate::Result<()>>()?;
+        }
+        pool.close().await
+    });
+    outcome.unwrap();
+}
+
+#[test]
+fn a_full_pool_has_every_way_out() {
+    let mut rig = Rig::new(32 * MIB);
+    let (volume, _) = (rig.create("v", 1024 * MIB), rig.create("w", MIB));
+    rig.write("w", 0, 2, MIB);
+    let end = rig.fill(&volume, 0);
+    assert!(rig.pool.status().free < 2 * BLOCK);
+    block_on(volume.flush()).unwrap();
+    assert_eq!(rig.contents("w"), vec![2; MIB as usize]);
+    rig.write("w", 0, 3, MIB);
+
+    block_on(volume.trim(0, 4 * BLOCK)).unwrap();
+    assert_eq!(rig.fill(&volume, end), end + 4 * BLOCK);
+    drop(volume);
+    rig.restart();
+    let end = rig.fill(&rig.attach("v"), end);
+    block_on(rig.pool.remove("w", false)).unwrap();
+    let refilled = rig.fill(&rig.attach("v"), end);
+    assert!(refilled >= end + MIB - BLOCK);
+
+    block_on(rig.pool.grow(Some(48 * MIB))).unwrap();
+    assert!(rig.fill(&rig.attach("v"), refilled) > refilled + 15 * MIB);
+    assert_eq!(kind(block_on(rig.pool.grow(Some(40 * MIB)))), Some(ErrorKind::Invalid));
+    rig.restart();
+}
+
+#[test]
+fn writing_and_trimming_one_range_leaks_nothing() {
+    let mut rig = Rig::new(64 * MIB);
+    let volume = rig.create("v", 1024 * MIB);
+    let before = rig.used();
+    for round in 0..scaled(500, 100_000) {
+        block_on(async {
+            volume.write(600 * BLOCK, filled(round as u8, 512)).await?;
+            volume.flush().await?;
+            volume.trim(600 * BLOCK, BLOCK).await
+        })
+        .unwrap();
+    }
+    assert_eq!(rig.used(), before);
+    rig.restart();
+    assert_eq!(rig.used(), before);
+}
+
+#[test]
+fn memory_levels_off_without_a_flush() {
+    let budget = 1 << 20;
+    let rig = Rig::with(Geometry::standard(1024 * MIB), Settings::new(budget));
+    let (volume, mut rng) = (rig.create("v", 1 << 40), fastrand::Rng::with_seed(1));
+    let (flushes, mut written) = (rig.pool.status().device_flushes, Vec::new());
+    for _ in 0..scaled(1500, 10_000) {
+        written.push(rng.u64(..1 << 24) * BLOCK);
+        block_on(volume.write(written[written.len() - 1], filled(1, 512))).unwrap();
+        if rng.bool() {
+            block_on(volume.trim(written.swap_remove(rng.usize(..written.len())), BLOCK)).unwrap();
+        }
+        assert!(rig.pool.status().cache_bytes <= budget);
+    }
+    assert!(rig.pool.status().device_flushes > flushes + 4, "the writer was made to wait");
+}
+
+#[test]
+fn a_removal_that_a_stop_interrupts_resumes_without_a_sweep() {
+    let mut rig = Rig::new(1024 * MIB);
+    let (empty, volume) = (rig.used(), rig.create("v", 1 << 40));
+    for leaf in 0..3000 {
+        block_on(volume.write(leaf * 500 * BLOCK, filled(1, 512))).unwrap();
+    }
+    drop(volume);
+    block_on(rig.pool.remove("v", false)).unwrap();
+    rig.restart();
+    let status = rig.pool.status();
+    assert!(status.pending_free > 0 && status.sweep.is_none(), "{status:?}");
+    assert!(rig.used() <= empty + 16 * KIB);
+    rig.restart();
+}
+
+#[test]
+fn the_sweep_takes_back_what_a_crash_leaked() {
+    let mut rig = Rig::new(256 * MIB);
+    let volume = rig.create("v", 16 * MIB);
+    rig.write("v", 0, 1, 3 * MIB);
+    block_on(volume.flush()).unwrap();
+    let used = rig.used();
+    rig.write("v", 8 * MIB, 2, 4 * MIB);
+    rig.cut_power();
+    assert!(rig.check().leaked_bytes > 0 && rig.pool.status().sweep.is_some());
+    rig.restart_without_checks();
+    assert!(rig.pool.status().sweep.is_some(), "a clean stop keeps the sweep for later");
+    block_on(rig.engine.core().sweep()).unwrap();
+    assert_eq!((rig.used(), rig.list()[0].used), (used, 3 * MIB));
+    rig.restart();
+}
+
+#[test]
+fn running_out_of_inodes_is_a_clear_refusal() {
+    let mut rig = Rig::with(tiny_geometry(1), Settings::new(MIB));
+    let made = (0..).take_while(|number| block_on(rig.pool.create(&format!("v{number}"), MIB, Content::Empty)).is_ok()).count();
+    assert_eq!(made, 12);
+    assert!(block_on(rig.pool.snapshot("v0@a")).unwrap_err().to_string().contains("no free inode"));
+    rig.restart();
+    block_on(rig.pool.remove("v1", false)).unwrap();
+    rig.create("again", MIB);
+    rig.restart();
+}
+
+#[test]
+fn the_largest_pool_holds_the_largest_volume() {
+    let mut rig = Rig::new(256 << 40);
+    let volume = rig.create("v", 64 << 40);
+    block_on(volume.write((64 << 40) - 512, filled(9, 512))).unwrap();
+    assert_eq!(kind(block_on(volume.write((64 << 40) - 511, filled(9, 512)))), Some(ErrorKind::Invalid));
+    assert_eq!(kind(block_on(rig.pool.resize("v", (64 << 40) + 1, false))), Some(ErrorKind::Invalid));
+    assert_eq!(kind(block_on(rig.pool.grow(Some((256 << 40) + 4096)))), Some(ErrorKind::Invalid));
+    rig.restart();
+    assert_eq!(*block_on(rig.attach("v").read((64 << 40) - 2, 2)).unwrap(), [9, 9]);
+    block_on(rig.pool.remove("v", false)).unwrap();
+    rig.restart();
+}
