@@ -9,6 +9,9 @@ pub mod cli;
 mod device;
 mod ext4;
 pub mod fs;
+#[cfg(any(test, feature = "testing"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod hashtree;
 pub mod iam;
 mod nbd;

@@ -6,6 +6,7 @@ mod file;
 mod location;
 pub(crate) mod rbd;
 #[cfg(any(test, feature = "testing"))]
+#[cfg_attr(not(test), allow(dead_code, reason = "the fuzzers steer less than the tests"))]
 pub(crate) mod simulated;
 
 use std::io;

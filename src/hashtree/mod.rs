@@ -27,7 +27,7 @@ use leaf::Leaf;
 use record::Record;
 use scan::scan;
 
-use crate::node::{NodeNumber, NodeRead};
+use crate::node::{BadNode, NodeNumber, NodeRead};
 
 /// The longest name, in bytes.
 pub(crate) const MAX_NAME: usize = 255;
@@ -96,9 +96,15 @@ impl HashTree {
             records.sort_by_cached_key(|record| (self.hasher.hash(record.name), record.name));
             return records.into_iter().take(limit).map(|record| entry(store, record)).collect();
         }
-        let mut entries = Vec::new();
-        scan(store, start.0..=u32::MAX, start.1, |_, item| {
+        let (mut entries, mut last_hash) = (Vec::<Entry>::new(), start.0);
+        scan(store, start.0..=u32::MAX, start.1, |leaf, item| {
             if entries.len() < limit && item.record.name != start.1 {
+                // A caller that resumes after an entry which is out of place would never come to an end.
+                let last =
+                    (std::mem::replace(&mut last_hash, item.hash), entries.last().map_or(start.1, |last| &last.name));
+                if item.hash != self.hasher.hash(item.record.name) || (item.hash, item.record.name) <= last {
+                    return Err(BadNode::new(leaf, "has an entry out of order").into());
+                }
                 entries.push(entry(store, item.record)?);
             }
             Ok(if entries.len() < limit { Continue(()) } else { Break(()) })

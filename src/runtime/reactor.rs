@@ -95,7 +95,10 @@ impl Reactor {
         if let Some(start) = idle_since.filter(|_| self.spin_pays) {
             while !self.is_woken() && self.ring.is_some() && start.elapsed() < self.spin_limit {
                 self.collect();
-                std::hint::spin_loop();
+                if !self.is_woken() {
+                    // The kernel thread that will end the wait may need this core.
+                    std::thread::yield_now();
+                }
             }
         } else if self.is_woken() {
             self.collect();

@@ -6,12 +6,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use futures_util::task::AtomicWaker;
 
 use super::connection::{self, Bench, Budget, Connection, Stop};
-use crate::runtime::{Completer, TaskSet, block_on, completion};
+use crate::runtime::{Completer, TaskSet, block_on, completion, set_spin};
+
+/// Waking a sleeping thread costs as much as a read, so a busy worker polls for this long first.
+const SPIN: Duration = Duration::from_micros(200);
 
 enum Order {
     Serve(Box<Connection>),
@@ -87,6 +91,7 @@ impl Threads {
 }
 
 async fn work(orders: &Receiver<Order>, shared: &Shared, bench: &Bench) -> Vec<Connection> {
+    set_spin(SPIN);
     let (mut connections, mut kept, mut is_stopping) = (TaskSet::new(), Vec::new(), false);
     poll_fn(|context| {
         let mut ended = |connection: Option<Connection>| {

@@ -56,6 +56,14 @@ fn trace(event: std::fmt::Arguments<'_>) {
     }
 }
 
+/// A visitor that keeps all it is shown.
+fn keep<T>(all: &mut Vec<T>) -> impl FnMut(T) -> std::ops::ControlFlow<()> {
+    |item| {
+        all.push(item);
+        std::ops::ControlFlow::Continue(())
+    }
+}
+
 /// For what must not fail.
 fn must<T>(doing: &str, outcome: crate::Result<T>) -> Verdict<T> {
     outcome.map_err(|error| format!("cannot {doing}: {error}"))

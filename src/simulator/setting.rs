@@ -20,7 +20,7 @@ pub(super) enum Faults {
     Reads,
     Writes,
     Flushes,
-    /// For a while the host has no room for some writes, or for any.
+    /// For a while the host has no room for some writes, for some places, or for any.
     HostFull,
 }
 
@@ -57,12 +57,6 @@ pub(super) fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())].clone()
 }
 
-/// Tiny blocks, groups and nodes, so that a few operations reach every structure.
-pub(super) fn tiny_geometry(groups: u64) -> Geometry {
-    let (group_fragments, fragments) = (128, 1056 + groups * 128);
-    Geometry { fragments, block_fragments: 2, group_fragments, group_inodes: 16, node_bytes: 256, hash_bits: 4 }
-}
-
 impl Setting {
     pub(super) fn from_seed(seed: u64) -> Self {
         use Faults::{Flushes, HostFull, None, Reads, Writes};
@@ -70,7 +64,7 @@ impl Setting {
         let sector = pick(rng, &[512, 512, 512, 4096]);
         Self {
             seed,
-            geometry: tiny_geometry(pick(rng, &[1, 2, 2, 3, 8])),
+            geometry: Geometry::tiny(pick(rng, &[1, 2, 2, 3, 8])),
             traits: Traits {
                 sector,
                 zeroes_cheaply: rng.u8(..4) > 0,
@@ -95,22 +89,30 @@ impl Setting {
     }
 
     pub(super) fn engine_settings(&self) -> Settings {
-        Settings { cache_bytes: self.cache_bytes, sweep: self.sweep, batches_at_close: self.seed as usize / 4 % 2 * 64, rules: self.rules }
+        Settings {
+            cache_bytes: self.cache_bytes,
+            sweep: self.sweep,
+            batches_at_close: self.seed as usize / 4 % 2 * 64,
+            rules: self.rules,
+        }
     }
 
     pub(super) fn fault(&self, seed: u64) -> Option<Fault> {
         let (faults, mut rng, mut count) = (self.faults, Rng::with_seed(seed), 0);
-        let start = rng.u32(..200);
+        let (start, is_by_place) = (rng.u32(..200) * rng.u32(..2), rng.bool());
         let (full, share) = (start..start + pick(&mut rng, &[20, 100, 2000]), pick(&mut rng, &[16, 64, 255]));
         Some(Box::new(move |request| {
             count += 1;
+            let chance = if is_by_place { Rng::with_seed(seed ^ request.offset).u8(..) } else { rng.u8(..) };
             match (faults, request.action) {
                 (Faults::Reads, Action::Read) if rng.u8(..6) == 0 => Some(io::ErrorKind::Other),
                 (Faults::Writes, Action::Write | Action::Zero | Action::Discard) if rng.u8(..80) == 0 => {
                     Some(io::ErrorKind::Other)
                 }
                 (Faults::Flushes, Action::Flush) if rng.u8(..30) == 0 => Some(io::ErrorKind::Other),
-                (Faults::HostFull, Action::Write | Action::Zero | Action::Provision) if full.contains(&count) && rng.u8(..) <= share => {
+                (Faults::HostFull, Action::Write | Action::Zero | Action::Provision)
+                    if full.contains(&count) && chance <= share =>
+                {
                     Some(io::ErrorKind::StorageFull)
                 }
                 _ => None,

@@ -7,7 +7,6 @@ use crate::fs::check::check_device;
 use crate::fs::core::{Core, Settings};
 use crate::fs::{CheckReport, Engine};
 
-
 async fn undamaged(disk: &SimulatedDisk) -> Verdict<CheckReport> {
     let report = must("check", check_device(&disk.device()).await)?;
     ensure!(report.damage.is_empty(), "the checker finds damage: {}", report.damage[0]);
@@ -17,7 +16,6 @@ async fn undamaged(disk: &SimulatedDisk) -> Verdict<CheckReport> {
 }
 
 async fn open(disk: &SimulatedDisk) -> Verdict<Engine> {
-    
     must("open", Core::open(disk.device(), Settings::new(4 << 20)).await).map(Engine::without_thread)
 }
 

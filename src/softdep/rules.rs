@@ -85,7 +85,7 @@ impl Rules {
         self.removed >> rule as u8 & 1 == 0
     }
 
-    #[cfg(any(test, feature = "testing"))]
+    #[cfg(test)]
     pub(crate) const fn without(self, rule: Rule) -> Self {
         Self { removed: self.removed | 1 << rule as u8 }
     }

@@ -37,11 +37,12 @@ pub(super) fn check_vacant(state: &State, path: Path<'_>) -> Try<()> {
     }
 }
 
-/// Removes the entry `name`, which [`check_vacant`] has found to be missing or a leftover.
+/// Removes the entry `name`, which [`check_vacant`] has found to be a leftover.
 fn remove_leftover(state: &mut State, parent: Cookie, name: &[u8]) -> Try<()> {
-    let Some((folder, _)) = state.lookup(parent, name)? else { return Ok(()) };
-    while let Some((child, _)) = state.children_of(folder, None, 1)?.pop() {
-        remove_leftover(state, folder, &child)?;
+    if let Some((folder, _)) = state.lookup(parent, name)? {
+        while let Some((child, _)) = state.children_of(folder, None, 1)?.pop() {
+            remove_leftover(state, folder, &child)?;
+        }
     }
     state.unlink(parent, name).map(drop)
 }
@@ -103,7 +104,9 @@ impl Pool {
             let attempt = self.core().change(|state| {
                 check_vacant(state, path)?;
                 let Some(folder) = parent_of(state, path)? else { return Ok(None) };
-                remove_leftover(state, folder, path.leaf().as_bytes())?;
+                if state.lookup(folder, path.leaf().as_bytes())?.is_some() {
+                    remove_leftover(state, folder, path.leaf().as_bytes())?;
+                }
                 put(state, folder, path.leaf().as_bytes()).map(Some)
             });
             match attempt.await? {

@@ -67,8 +67,10 @@ pub(super) async fn labels_of(file: &File) -> Result<BTreeMap<String, String>> {
     }
 }
 
+type Tagged = (String, Found);
+
 /// The next snapshots of a volume, oldest first, with their tags; and the id to go on from.
-fn snapshots_after(state: &State, after: Fid) -> Try<(Vec<(String, Found)>, Option<Fid>)> {
+fn snapshots_after(state: &State, after: Fid) -> Try<(Vec<Tagged>, Option<Fid>)> {
     let (ids, mut snapshots) = (state.versions_after(after, BATCH)?, Vec::new());
     for &id in &ids {
         if let Some(found) = state.find_by_id(id)?

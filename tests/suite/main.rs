@@ -7,6 +7,7 @@ mod ceph;
 mod clients;
 mod commands;
 mod files;
+mod format;
 mod guests;
 mod hosts;
 mod images;

@@ -11,13 +11,15 @@ impl State {
     fn wants_ticks(&self) -> bool {
         let has_timed_work =
             self.cache.graph.schedule.has_delayed() || self.reserve.is_large() || self.sweep_is_resting();
-        !self.roles.ticking && (has_timed_work || !self.trees.starved.is_empty() || self.backing_off || self.hints_changed)
+        !self.roles.ticking
+            && (has_timed_work || !self.trees.starved.is_empty() || self.backing_off || self.hints_changed)
     }
 
     fn wants_writing(&self) -> bool {
         let schedule = &self.cache.graph.schedule;
         let is_crowded = schedule.has_delayed() && self.is_under_pressure(4);
-        !self.roles.writing && !self.backing_off && (schedule.has_due() || schedule.has_urgent() || is_crowded)
+        let is_unattended = schedule.has_urgent() && self.roles.waiting == 0;
+        !self.roles.writing && !self.backing_off && (schedule.has_due() || is_unattended || is_crowded)
     }
 
     fn wants_refill(&self) -> bool {
@@ -45,11 +47,11 @@ impl State {
             self.save_superblock(Dep::MET);
         }
         if !self.trees.starved.is_empty() {
- // Whatever stopped the last refill may have passed.
- self.reserve.exhausted = false;
- self.want_fragments();
- }
- self.shrink_idle_reserve();
+            // Whatever stopped the last refill may have passed.
+            self.reserve.exhausted = false;
+            self.want_fragments();
+        }
+        self.shrink_idle_reserve();
         self.sweep.tick();
         self.purge_files(self.cache.graph.len() == 0);
     }

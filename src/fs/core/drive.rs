@@ -72,6 +72,13 @@ impl Core {
 
     /// Returns when `dep` is met. The caller does the writing itself, unless another task is at it.
     pub(crate) async fn wait(&self, dep: Dep) -> Result<()> {
+        self.state.write().roles.waiting += 1;
+        let outcome = self.write_until(dep).await;
+        self.mutate(|state| state.roles.waiting -= 1);
+        outcome
+    }
+
+    async fn write_until(&self, dep: Dep) -> Result<()> {
         let mut write_error = None;
         loop {
             let progress = self.progress.listen();

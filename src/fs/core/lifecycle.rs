@@ -12,23 +12,21 @@ use crate::fs::{Error, ErrorKind, Result};
 use crate::runtime::{Buffer, Event};
 use crate::softdep::{Dep, PAGE, Rule, Rules, payload_mut};
 
-
-
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub cache_bytes: usize,
     /// Whether a sweep that is due starts by itself. It always starts when space runs out.
     pub sweep: bool,
     /// A clean stop frees for this many batches, and leaves the rest to the next start.
-pub batches_at_close: usize,
-pub rules: Rules,
+    pub batches_at_close: usize,
+    pub rules: Rules,
 }
 
 impl Settings {
- pub(crate) fn new(cache_bytes: u64) -> Self {
- let cache_bytes = usize::try_from(cache_bytes).unwrap_or(usize::MAX);
- Self { cache_bytes, sweep: false, batches_at_close: 64, rules: Rules::default() }
- }
+    pub(crate) fn new(cache_bytes: u64) -> Self {
+        let cache_bytes = usize::try_from(cache_bytes).unwrap_or(usize::MAX);
+        Self { cache_bytes, sweep: false, batches_at_close: 64, rules: Rules::default() }
+    }
 }
 
 impl Core {
@@ -37,7 +35,13 @@ impl Core {
         state.sweep.wanted = settings.sweep;
         state.reserve.zeroes = device.traits.zeroes_cheaply;
         state.keep_superblocks();
-        Self { device, batches_at_close: settings.batches_at_close, state: RwLock::new(state), progress: Event::default(), chores: Event::default() }
+        Self {
+            device,
+            batches_at_close: settings.batches_at_close,
+            state: RwLock::new(state),
+            progress: Event::default(),
+            chores: Event::default(),
+        }
     }
 
     /// Writes an empty pool. Until its last write the device holds no pool at all.
@@ -47,8 +51,7 @@ impl Core {
             erased.map_err(|error| Error::device("write", address.byte(), &error))?;
         }
         device.flush().await?;
-        let core =
-            Self::new(device, superblock, Settings::new(1 << 20));
+        let core = Self::new(device, superblock, Settings::new(1 << 20));
         core.provision(0, BALLAST.end().byte()).await?;
         core.provision_group(0).await?;
         let saved = core.mutate(|state| {

@@ -30,5 +30,5 @@ pub(crate) struct Core {
     pub progress: Event,
     /// The background tasks have something to do.
     chores: Event,
- batches_at_close: usize,
+    batches_at_close: usize,
 }

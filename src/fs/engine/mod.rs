@@ -101,7 +101,7 @@ impl Engine {
     }
 
     /// An engine whose background tasks the caller runs.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "testing"))]
     pub(crate) fn without_thread(core: Core) -> Self {
         Self(Arc::new(Running { core: Arc::new(core), background: None }))
     }

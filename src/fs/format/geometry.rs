@@ -74,6 +74,19 @@ impl Geometry {
         }
     }
 
+    /// Tiny blocks, groups and nodes, so that a few operations reach every structure.
+    #[cfg(any(test, feature = "testing"))]
+    pub(crate) const fn tiny(groups: u64) -> Self {
+        Self {
+            fragments: FIRST_GROUP + groups * 128,
+            block_fragments: 2,
+            group_fragments: 128,
+            group_inodes: 16,
+            node_bytes: 256,
+            hash_bits: 4,
+        }
+    }
+
     /// Whether all other methods are safe to call.
     pub(crate) fn is_valid(&self) -> bool {
         matches!(self.block_fragments, 2 | 4 | 8 | 16)

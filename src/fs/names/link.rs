@@ -167,6 +167,12 @@ impl State {
 
     fn require_empty(&mut self, directory: Cookie) -> Try<()> {
         while let Some(entry) = self.entries(directory, None, 1)?.pop() {
+            if self.any_entry(directory, &entry.name)?.is_none() {
+                return Err(Stall::damaged(format_args!(
+                    "the entry {} is listed and cannot be found",
+                    quoted(&entry.name)
+                )));
+            }
             self.require_vacant(directory, &entry.name).map_err(|stall| match stall {
                 Stall::Failed(error) if error.kind() == ErrorKind::Exists => {
                     Stall::refuse(ErrorKind::Exists, "the directory is not empty")

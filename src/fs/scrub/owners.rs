@@ -129,7 +129,8 @@ impl Core {
     async fn visit_mappings(self: &Arc<Self>, mut visit: impl AsyncFnMut(&[OwnerRecord]) -> Result<()>) -> Result<()> {
         let pass_over = |outcome: Result<()>| match outcome {
             Err(error) if error.kind() == ErrorKind::Damaged => {
-                Ok(tracing::warn!("some owners cannot be found: {error}"))
+                tracing::warn!("some owners cannot be found: {error}");
+                Ok(())
             }
             outcome => outcome,
         };

@@ -10,6 +10,8 @@ use crate::softdep::{Dep, PAGE, Rule, SECTORS, Words};
 
 const READ_AHEAD: usize = 16;
 
+type Numbered = (InodeNumber, Inode);
+
 impl State {
     /// Finds a free inode, with the generation that it will have, and changes nothing that a retry would mind.
     pub(crate) fn find_free_inode(&mut self) -> Try<Cookie> {
@@ -88,7 +90,7 @@ impl State {
     }
 
     /// One step of a walk over all inodes: those from `first` to the end of its page, and where to go on.
-    pub(crate) fn inodes_from(&self, first: InodeNumber) -> Try<Option<(Vec<(InodeNumber, Inode)>, InodeNumber)>> {
+    pub(crate) fn inodes_from(&self, first: InodeNumber) -> Try<Option<(Vec<Numbered>, InodeNumber)>> {
         let (group, index) = self.geometry.locate_inode(first);
         if group >= self.superblock.groups_ready {
             return Ok(None);

@@ -52,7 +52,7 @@ impl Core {
             self.provision(BALLAST.start.byte(), BALLAST.bytes()).await?;
             self.mutate(|state| state.reserve.has_ballast = true);
         }
-        
+
         // Fragments go first, so that data never takes what removals depend on.
         let got_fragments = fragments > 0
             && (self.get(Unit::Fragment, fragments).await? || self.mutate(|state| state.break_reserved_block(need)));

@@ -81,5 +81,8 @@ fn a_ring_of_leaves_is_an_error() {
     let mut pair = Pair::filled(96, 32, 4);
     pair.store.edit(1, |leaf| leaf[11] = 2);
     pair.store.edit(2, |leaf| leaf[7] = 1);
+    assert_eq!(pair.tree.list(&pair.store, None, usize::MAX).unwrap_err().problem, "has an entry out of order");
+    // With no entries to repeat, only the count of steps ends it.
+    (1..=2).for_each(|node| pair.store.edit(node, |leaf| leaf[12..14].fill(0)));
     assert_eq!(pair.tree.list(&pair.store, None, usize::MAX).unwrap_err().problem, "is on a loop of sibling links");
 }

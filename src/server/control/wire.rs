@@ -67,6 +67,6 @@ pub(super) fn write_data(output: &mut impl Write, data: &[u8]) -> io::Result<()>
 
 /// Parses `bytes` as a server parses a client's, and counts the frames before the first error. For fuzzers.
 #[cfg(any(test, feature = "testing"))]
-pub fn count_control_frames(mut bytes: &[u8]) -> usize {
+pub(crate) fn count_control_frames(mut bytes: &[u8]) -> usize {
     std::iter::from_fn(|| read_frame::<super::message::FromClient>(&mut bytes, MAX_REQUEST).ok()).count()
 }

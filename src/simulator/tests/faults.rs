@@ -9,7 +9,7 @@ use crate::{ErrorKind, Owner, ScrubReport, block_on};
 
 fn fail(rig: &Rig, action: Action, bytes: Range<u64>, error: io::ErrorKind) {
     rig.disk.state().fault = Some(Box::new(move |request| {
-        let overlaps = request.offset < bytes.end && bytes.start <= request.offset + request.length.max(1) - 1;
+        let overlaps = request.offset < bytes.end && bytes.start < request.offset + request.length.max(1);
         (request.action == action && overlaps).then_some(error)
     }));
 }
@@ -20,7 +20,8 @@ fn scrub(rig: &Rig) -> ScrubReport {
 
 fn owners(rig: &Rig, offset: u64, length: u64) -> Vec<(String, u64, u64)> {
     let owners = block_on(rig.pool.owners(offset, length)).unwrap();
-    let mut owners: Vec<_> = owners.into_iter().map(|Owner { name, offset, length, .. }| (name, offset, length)).collect();
+    let mut owners: Vec<_> =
+        owners.into_iter().map(|Owner { name, offset, length, .. }| (name, offset, length)).collect();
     owners.sort();
     owners
 }
@@ -73,7 +74,8 @@ fn scrub_names_everyone_whom_a_bad_sector_touches() {
     let (rig, shared) = family();
     assert!(scrub(&rig).damage.is_empty());
     fail(&rig, Action::Read, shared + 1024..shared + 1536, io::ErrorKind::Other);
-    let mut named: Vec<_> = scrub(&rig).damage.into_iter().map(|damage| (damage.volume.unwrap(), damage.offset, damage.length)).collect();
+    let mut named: Vec<_> =
+        scrub(&rig).damage.into_iter().map(|damage| (damage.volume.unwrap(), damage.offset, damage.length)).collect();
     named.sort();
     assert_eq!(named, ["clone", "v", "v@a"].map(|name| (name.into(), Some(20 * BLOCK + 1024), Some(512))));
     assert_eq!(kind(block_on(rig.attach("v").read(20 * BLOCK, 4096))), Some(ErrorKind::Io));
@@ -88,7 +90,8 @@ fn scrub_finds_rot_that_the_cache_hides() {
     rig.restart();
     rig.contents("v");
     rig.disk.state().current.write(map.byte() + 64, &[0xFF]);
-    let mut named: Vec<_> = scrub(&rig).damage.into_iter().map(|damage| (damage.volume.unwrap(), damage.offset)).collect();
+    let mut named: Vec<_> =
+        scrub(&rig).damage.into_iter().map(|damage| (damage.volume.unwrap(), damage.offset)).collect();
     named.sort();
     assert_eq!(named, ["clone", "v", "v@a"].map(|name| (name.into(), Some(12 * BLOCK))));
     rig.restart_without_checks();

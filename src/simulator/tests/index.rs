@@ -32,7 +32,6 @@ impl groups::Rig for OnEngine {
 fn all_groups_pass_straight_through_and_across_a_reopen() {
     for node_bytes in [256, 4080] {
         groups::run_all(|| {
-            
             let rig = Rig::with(Geometry { node_bytes, ..Geometry::standard(256 * MIB) }, Settings::new(MIB));
             let index = block_on(rig.engine.create_index(&rig.engine.root(), "index")).unwrap();
             OnEngine(rig, index)

@@ -1,4 +1,12 @@
-mod faults;mod index;mod ordering;mod random;mod rig;mod rules;mod scenarios;mod snapshots;mod space;
+mod faults;
+mod index;
+mod ordering;
+mod random;
+mod rig;
+mod rules;
+mod scenarios;
+mod snapshots;
+mod space;
 
 use super::files::Files;
 use super::volumes::Volumes;

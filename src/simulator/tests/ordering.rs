@@ -8,7 +8,9 @@ use super::rig::{BLOCK, MIB, Rig, filled};
 use crate::device::simulated::{Image, Logged};
 use crate::device::{Action, Request};
 use crate::fs::core::Settings;
-use crate::fs::format::{Fid, Flags, Geometry, Inode, InodeKind, InodeNumber, Pointer, Superblock, get_bit, slot_pointer};
+use crate::fs::format::{
+    Fid, Flags, Geometry, Inode, InodeKind, InodeNumber, Pointer, Superblock, get_bit, slot_pointer,
+};
 use crate::fs::{File, NewId};
 use crate::softdep::{PAGE, PageAddress, Rule, Rules, payload};
 use crate::{Result, block_on};
@@ -73,7 +75,10 @@ impl View {
     }
 
     fn first_block_is_free(&self) -> bool {
-        !get_bit(&page(&self.now, GEOMETRY.bitmap_page(0, 0).address), GEOMETRY.locate(self.first_block().address()).1 as usize)
+        !get_bit(
+            &page(&self.now, GEOMETRY.bitmap_page(0, 0).address),
+            GEOMETRY.locate(self.first_block().address()).1 as usize,
+        )
     }
 
     /// The pointer to block 12 of `old`, from its indirect block.
@@ -83,7 +88,9 @@ impl View {
 
     fn holds_byte_of_new_data(&self) -> bool {
         let area = GEOMETRY.data_area(0);
-        (area.start.0..area.start.0 + 2048).step_by(16).any(|block| page(&self.now, PageAddress(block))[..8] == [0xEE; 8])
+        (area.start.0..area.start.0 + 2048)
+            .step_by(16)
+            .any(|block| page(&self.now, PageAddress(block))[..8] == [0xEE; 8])
     }
 }
 
@@ -191,7 +198,10 @@ fn a_pointer_waits_for_its_bitmap_bit() {
         Ok(())
     };
     let write = async |_: &Rig, file: &File| file.overwrite(BLOCK, filled(2, 512)).await;
-    let facts: (Fact, Fact) = (|view| View::bits_set(&view.now) > View::bits_set(&view.start), |view| !inode(&view.now, OLD).roots[1].is_hole());
+    let facts: (Fact, Fact) = (
+        |view| View::bits_set(&view.now) > View::bits_set(&view.start),
+        |view| !inode(&view.now, OLD).roots[1].is_hole(),
+    );
     case(Rule::PointerAfterBitmap, use_up_reserve, write, facts);
 }
 
@@ -205,6 +215,26 @@ fn a_pointer_waits_for_its_indirect_block() {
     case(Rule::PointerAfterMapPage, nothing, write, (is_written, |view| !inode(&view.now, OLD).roots[13].is_hole()));
 }
 
+#[test]
+fn a_copied_indirect_block_waits_for_what_its_original_does() {
+    let set_up = async |_: &Rig, file: &File| file.overwrite(600 * BLOCK, filled(2, 512)).await;
+    let act = async |_: &Rig, file: &File| {
+        file.overwrite(1004 * BLOCK, filled(2, 512)).await?;
+        let _snapshot = file.share(Flags::FROZEN).await?;
+        file.overwrite(600 * BLOCK, filled(3, 512)).await
+    };
+    // The trailer of an indirect block names its first logical block.
+    let is_written: Fact = |view| {
+        (0..2048).any(|at| page(&view.now, GEOMETRY.data_area(0).start.plus(at))[504..508] == 1004u32.to_le_bytes())
+    };
+    case(
+        Rule::CopyAfterOriginal,
+        set_up,
+        act,
+        (is_written, |view| inode(&view.now, OLD).roots[13] != inode(&view.start, OLD).roots[13]),
+    );
+}
+
 /// The data is sent by the write itself, so here it is the flush that is held back.
 #[test]
 fn a_safe_copy_keeps_the_old_pointer_until_the_new_data_is_durable() {
@@ -212,6 +242,7 @@ fn a_safe_copy_keeps_the_old_pointer_until_the_new_data_is_durable() {
         snapshot(rig, file).await?;
         file.overwrite(13 * BLOCK, filled(1, 512)).await
     });
+    write_back_eagerly(&rig);
     let start = rig.disk.state().current.clone();
     let view = View { now: start.clone(), start };
     rig.disk.state().log = Some(Vec::new());
@@ -220,11 +251,16 @@ fn a_safe_copy_keeps_the_old_pointer_until_the_new_data_is_durable() {
     write_back_eagerly(&rig);
     let log = rig.disk.state().log.take().unwrap();
     let first = |fact: Fact| first_holds(&view, &log, fact);
-    let neighbour = first(|view| !slot_pointer(&page(&view.now, inode(&view.now, OLD).roots[12].address()), 2).is_hole()).unwrap();
+    let neighbour =
+        first(|view| !slot_pointer(&page(&view.now, inode(&view.now, OLD).roots[12].address()), 2).is_hole()).unwrap();
     let replaced = first(|view| View::indirect_pointer(&view.now) != View::indirect_pointer(&view.start)).unwrap();
-    assert!(neighbour < replaced, "the indirect block goes out first with only its safe pointers {neighbour} {replaced} {:?}", log.iter().map(|l| (l.action, l.offset/4096, l.bytes.len())).collect::<Vec<_>>());
+    assert!(neighbour < replaced, "the indirect block goes out first with only its safe pointers");
     assert_eq!(first(|view| View::indirect_pointer(&view.now).is_hole()), None);
-    assert!(log[first(View::holds_byte_of_new_data).unwrap()..replaced].iter().any(|request| request.action == Action::Flush));
+    assert!(
+        log[first(View::holds_byte_of_new_data).unwrap()..replaced]
+            .iter()
+            .any(|request| request.action == Action::Flush)
+    );
 }
 
 #[test]
@@ -238,7 +274,9 @@ fn a_pointer_to_a_reserved_block_waits_for_its_zeroing() {
     write_back_eagerly(&rig);
     let log = rig.disk.state().log.take().unwrap();
     let zeroed = log.iter().position(|request| request.action == Action::Zero).unwrap();
-    let pointed = first_holds(&View { now: start.clone(), start }, &log, |view| !inode(&view.now, OLD).roots[0].is_hole()).unwrap();
+    let pointed =
+        first_holds(&View { now: start.clone(), start }, &log, |view| !inode(&view.now, OLD).roots[0].is_hole())
+            .unwrap();
     assert!(log[zeroed..pointed].iter().any(|request| request.action == Action::Flush));
 }
 
@@ -246,7 +284,12 @@ fn a_pointer_to_a_reserved_block_waits_for_its_zeroing() {
 fn an_index_entry_waits_for_the_high_water_mark_and_its_inode() {
     let is_raised: Fact = |view| Superblock::decode(&page(&view.now, PageAddress(0)), 0).unwrap().id_high_water > 1;
     case(Rule::IndexAfterHighWater, nothing, create_volume, (is_raised, View::has_index_entry));
-    case(Rule::IndexAfterInode, nothing, create_volume, (|view| inode(&view.now, NEW).fid.is_some(), View::has_index_entry));
+    case(
+        Rule::IndexAfterInode,
+        nothing,
+        create_volume,
+        (|view| inode(&view.now, NEW).fid.is_some(), View::has_index_entry),
+    );
 }
 
 #[test]
@@ -254,7 +297,12 @@ fn an_entry_waits_for_its_inode_its_bit_its_link_count_and_its_index_entry() {
     let has_entry: Fact = |view| view.has_entry("new");
     let has_bit: Fact = |view| get_bit(&page(&view.now, GEOMETRY.inode_bitmap_page(0).address), NEW.0 as usize);
     let link = async |rig: &Rig, file: &File| rig.engine.link(&rig.engine.root(), "new", file).await;
-    case(Rule::EntryAfterInode, nothing, create_file, (|view| inode(&view.now, NEW).kind == InodeKind::File, has_entry));
+    case(
+        Rule::EntryAfterInode,
+        nothing,
+        create_file,
+        (|view| inode(&view.now, NEW).kind == InodeKind::File, has_entry),
+    );
     case(Rule::EntryAfterInodeBitmap, nothing, create_file, (has_bit, has_entry));
     case(Rule::EntryAfterInode, nothing, link, (|view| inode(&view.now, OLD).links == 2, has_entry));
     case(Rule::EntryAfterIndex, nothing, create_volume, (View::has_index_entry, has_entry));
@@ -266,24 +314,49 @@ fn a_second_pointer_waits_for_the_share_count() {
         snapshot(rig, file).await?;
         rig.engine.unlink(&rig.engine.root(), "copy").await
     };
-    case(Rule::PointerAfterShareCount, flagged, snapshot, (View::has_share_counts, |view| inode(&view.now, NEW).roots[0] == view.first_block()));
+    case(
+        Rule::PointerAfterShareCount,
+        flagged,
+        snapshot,
+        (View::has_share_counts, |view| inode(&view.now, NEW).roots[0] == view.first_block()),
+    );
 }
 
 #[test]
 fn lowered_counts_and_freed_bits_wait_for_the_removal() {
     let trim = async |_: &Rig, file: &File| file.trim(0, 13 * BLOCK).await;
     let is_removed: Fact = |view| inode(&view.now, OLD).roots[0].is_hole();
-    case(Rule::UnlinkAfterRemoval, nothing, unlink, (|view| !view.has_entry("old"), |view| inode(&view.now, OLD).links == 0));
+    case(
+        Rule::UnlinkAfterRemoval,
+        nothing,
+        unlink,
+        (|view| !view.has_entry("old"), |view| inode(&view.now, OLD).links == 0),
+    );
     case(Rule::FreeAfterRemoval, nothing, trim, (is_removed, View::first_block_is_free));
     case(Rule::FreeAfterRemoval, snapshot, trim, (is_removed, |view| !view.has_share_counts()));
     let is_reusable: Fact = |view| !get_bit(&page(&view.now, GEOMETRY.inode_bitmap_page(0).address), OLD.0 as usize);
-    case(Rule::InodeFreeAfterClear, nothing, unlink, (|view| inode(&view.now, OLD).kind == InodeKind::Free, is_reusable));
+    case(
+        Rule::InodeFreeAfterClear,
+        nothing,
+        unlink,
+        (|view| inode(&view.now, OLD).kind == InodeKind::Free, is_reusable),
+    );
 }
 
 #[test]
 fn the_old_name_goes_only_after_the_new_one_counts() {
-    case(Rule::RenameAfterNewEntry, nothing, rename, (|view| view.has_entry("new"), |view| inode(&view.now, OLD).anchor != inode(&view.start, OLD).anchor));
-    case(Rule::RemovalAfterRename, nothing, rename, (|view| inode(&view.now, OLD).anchor != inode(&view.start, OLD).anchor, |view| !view.has_entry("old")));
+    case(
+        Rule::RenameAfterNewEntry,
+        nothing,
+        rename,
+        (|view| view.has_entry("new"), |view| inode(&view.now, OLD).anchor != inode(&view.start, OLD).anchor),
+    );
+    case(
+        Rule::RemovalAfterRename,
+        nothing,
+        rename,
+        (|view| inode(&view.now, OLD).anchor != inode(&view.start, OLD).anchor, |view| !view.has_entry("old")),
+    );
 }
 
 #[test]

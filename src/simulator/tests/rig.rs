@@ -1,23 +1,22 @@
 //! A pool on a simulated disk that completes each request at once. Nothing runs in the background, so a test
 //! sees exactly the writes that it causes.
 
-use std::ops::ControlFlow;
-
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::Engine;
 use crate::fs::check::check_device;
 use crate::fs::core::{Core, Settings};
 use crate::fs::format::{Geometry, Superblock};
 
+use crate::simulator::keep;
 use crate::{Buffer, CheckReport, Content, ErrorKind, Pool, Volume, VolumeInfo, block_on};
 
 pub(super) const KIB: u64 = 1 << 10;
 pub(super) const MIB: u64 = 1 << 20;
 pub(super) const BLOCK: u64 = 64 * KIB;
 
-/// `full` in an optimised build, as `tests/run` makes, and `quick` in any other.
-pub(super) const fn scaled(quick: u64, full: u64) -> u64 {
-    if cfg!(debug_assertions) { quick } else { full }
+/// `full` in a long run, as `tests/run` asks for, and `quick` in any other.
+pub(super) fn scaled(quick: u64, full: u64) -> u64 {
+    if std::env::var_os("SOFTPOOL_CRASH_STATES").is_some() { full } else { quick }
 }
 
 pub(super) fn filled(byte: u8, length: u64) -> Buffer {
@@ -27,8 +26,6 @@ pub(super) fn filled(byte: u8, length: u64) -> Buffer {
 pub(super) fn kind<T>(outcome: crate::Result<T>) -> Option<ErrorKind> {
     outcome.err().map(|error| error.kind())
 }
-
-
 
 pub(super) struct Rig {
     pub disk: SimulatedDisk,
@@ -59,7 +56,8 @@ impl Rig {
 
     /// A clean stop, which must leave neither damage nor leaks, and a new start.
     pub fn restart(&mut self) {
-        self.restart_without_checks(); let report = self.check();
+        self.restart_without_checks();
+        let report = self.check();
         assert!(report.clean && report.damage.is_empty() && report.leaked_bytes == 0, "{report:?}");
     }
 
@@ -94,7 +92,7 @@ impl Rig {
 
     pub fn list(&self) -> Vec<VolumeInfo> {
         let mut all = Vec::new();
-        block_on(self.pool.list(&<_>::default(), |info| ControlFlow::Continue(all.push(info)))).unwrap();
+        block_on(self.pool.list(&<_>::default(), keep(&mut all))).unwrap();
         all
     }
 

@@ -1,16 +1,17 @@
 //! Proof that the simulator can fail: without any one ordering rule or barrier, it finds a broken promise.
 
 use super::run;
+use super::scenarios::copy_under_a_refused_page;
 use crate::simulator::{Faults, Setting};
 use crate::softdep::{Rule, Rules};
 
-const MOST_SEEDS: u64 = 3000;
+const MOST_SEEDS: u64 = 2000;
 
 fn is_missed_without(rule: Rule, first_seed: u64) {
+    // An original's prerequisites outlast its copy's only in a corner that random workloads seldom reach.
+    let run = if rule == Rule::CopyAfterOriginal { copy_under_a_refused_page } else { run };
     for seed in first_seed..first_seed + MOST_SEEDS {
-        // An original's prerequisites outlast its copy's only where their writes are refused.
-let faults = if rule == Rule::CopyAfterOriginal { Faults::HostFull } else { Faults::None };
-let intact = Setting { faults, ..Setting::from_seed(seed) };
+        let intact = Setting { faults: Faults::None, ..Setting::from_seed(seed) };
         let broken = Setting { rules: Rules::default().without(rule), ..intact.clone() };
         // A panic or a hang would not show that the model and the checker see the harm.
         let Ok(Err(violation)) = std::panic::catch_unwind(|| run(broken)) else { continue };
@@ -39,7 +40,7 @@ macro_rules! rules {
 
 rules! {
     PointerAfterBitmap from 0,
-    PointerAfterZeroing from 0,
+    PointerAfterZeroing from 32,
     PointerAfterData from 0,
     PointerAfterMapPage from 0,
     CopyAfterOriginal from 0,
@@ -53,7 +54,7 @@ rules! {
     EntryAfterInodeBitmap from 0,
     EntryAfterIndex from 0,
     OwnerAfterSideInode from 0,
-    SnapshotAfterContents from 0,
+    SnapshotAfterContents from 4,
     UnlinkAfterRemoval from 0,
     RenameAfterNewEntry from 0,
     RemovalAfterRename from 0,

@@ -2,11 +2,11 @@
 
 use super::rig::scaled;
 use crate::device::Action;
+use crate::fs::format::Geometry;
 use crate::nbd::Command::{self as Nbd, Flush, Trim, Write};
 use crate::simulator::life::Ending;
-use crate::simulator::setting::tiny_geometry;
 use crate::simulator::volumes::{Command, PER_BLOCK, Request, SECTORS, Step, Volumes};
-use crate::simulator::{Cuts, Faults, Setting, Simulation};
+use crate::simulator::{Cuts, Faults, Setting, Simulation, Verdict};
 
 const PUNCH: Nbd = Nbd::WriteZeroes { no_hole: false, fast: false };
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
@@ -25,7 +25,8 @@ fn flush(name: &'static str) -> Step {
 
 /// Asks for more than one group holds. The last volume keeps its deepest blocks unwritten.
 fn fill() -> Vec<Step> {
-    let write = |name| (0..if name == "d" { 11 } else { 14 }).map(move |at| Step::Requests(name, vec![block(Write, at)]));
+    let write =
+        |name| (0..if name == "d" { 11 } else { 14 }).map(move |at| Step::Requests(name, vec![block(Write, at)]));
     NAMES.into_iter().flat_map(|name| write(name).chain([flush(name)])).collect()
 }
 
@@ -34,7 +35,8 @@ struct Story(Simulation<Volumes>);
 impl Story {
     /// A pool of one group with four volumes, on a device that zeroes or one that does not.
     fn new(zeroes_cheaply: bool, adjust: impl FnOnce(&mut Setting)) -> Self {
-        let mut setting = Setting { geometry: tiny_geometry(1), faults: Faults::None, sweep: true, ..Setting::from_seed(1) };
+        let mut setting =
+            Setting { geometry: Geometry::tiny(1), faults: Faults::None, sweep: true, ..Setting::from_seed(1) };
         (setting.traits.sector, setting.traits.zeroes_cheaply) = (512, zeroes_cheaply);
         adjust(&mut setting);
         let mut story = Self(Simulation::new(setting, Volumes::default()).unwrap());
@@ -58,12 +60,32 @@ impl Story {
     }
 }
 
+/// A new indirect block may find no room on the host, and its parent is then shared and copied.
+pub(super) fn copy_under_a_refused_page(setting: Setting) -> Verdict<u64> {
+    let quiet = Setting {
+        geometry: Geometry::tiny(3),
+        cache_bytes: 1 << 20,
+        cuts: Cuts::Sampled(u32::MAX),
+        ticking: 64,
+        ..setting
+    };
+    let (write, snapshot) =
+        (|at| Step::Requests("a", vec![block(Write, at)]), |tag| Step::Command(Command::Snapshot(format!("a@{tag}"))));
+    let mut simulation = Simulation::new(quiet, Volumes::default())?;
+    simulation.model.script = Some(vec![create("a"), snapshot(1), write(8)]);
+    simulation.live(Ending::CleanStop, u32::MAX)?;
+    simulation.model.script = Some(vec![write(10), snapshot(2), write(8), flush("a"), flush("a"), flush("a")]);
+    (simulation.setting.faults, simulation.setting.cuts) = (Faults::HostFull, Cuts::Sampled(16));
+    simulation.live(Ending::PowerCut, u32::MAX).map(|()| simulation.states())
+}
+
 #[test]
 fn old_data_never_shows() {
     for zeroes_cheaply in [false, true] {
         let mut story = Story::new(zeroes_cheaply, |setting| setting.ignores_discard = true);
         story.fill();
-        let sectors = (0..14).map(|at| Request { command: Write, sectors: at * PER_BLOCK + 3..at * PER_BLOCK + 4, fua: false });
+        let sectors =
+            (0..14).map(|at| Request { command: Write, sectors: at * PER_BLOCK + 3..at * PER_BLOCK + 4, fua: false });
         let remove = |name: &str| Step::Command(Command::Remove(name.into()));
         let script = vec![remove("a"), remove("b"), create("e"), Step::Requests("e", sectors.collect()), flush("e")];
         assert_eq!(story.cut_throughout(script), 0);
@@ -82,7 +104,8 @@ fn a_trimmed_block_is_not_reused_early() {
 
 #[test]
 fn a_slow_discard_never_lands_on_new_data() {
-    let mut story = Story::new(true, |setting| (setting.slow, setting.ignores_discard) = (Some(Action::Discard), false));
+    let mut story =
+        Story::new(true, |setting| (setting.slow, setting.ignores_discard) = (Some(Action::Discard), false));
     story.fill();
     let round = |at: usize| {
         let (punch, write) = (vec![block(PUNCH, at % 3), block(PUNCH, 3)], vec![block(Write, at % 3), block(Write, 3)]);
@@ -97,7 +120,11 @@ fn a_write_that_finds_room_for_half_a_mapping_loses_nothing() {
         let mut story = Story::new(true, |_| ());
         story.fill();
         let deep = vec![block(Write, 13), block(Write, 12)];
-        let refusals = story.cut_throughout(vec![Step::Requests("a", (0..free).map(|at| block(PUNCH, at)).collect()), Step::Requests("d", deep), flush("d")]);
+        let refusals = story.cut_throughout(vec![
+            Step::Requests("a", (0..free).map(|at| block(PUNCH, at)).collect()),
+            Step::Requests("d", deep),
+            flush("d"),
+        ]);
         story.fill();
         refusals
     });
@@ -114,7 +141,13 @@ fn one_fua_write_makes_a_whole_new_chain_durable() {
 
 #[test]
 fn one_pool_survives_crash_after_crash() {
-    let setting = Setting { geometry: tiny_geometry(8), faults: Faults::None, sweep: true, operations: 3, ..Setting::from_seed(2) };
+    let setting = Setting {
+        geometry: Geometry::tiny(8),
+        faults: Faults::None,
+        sweep: true,
+        operations: 3,
+        ..Setting::from_seed(2)
+    };
     let setting = Setting { lives: scaled(30, 200) as u32, cuts: Cuts::Sampled(64), cache_bytes: 48 << 10, ..setting };
     Simulation::new(setting, Volumes::default()).unwrap().run().unwrap();
 }

@@ -1,17 +1,17 @@
 //! Snapshots and clones, against plain byte models.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
 use crate::fs::format::Inode;
+use crate::simulator::keep;
 use crate::softdep::Dep;
 use crate::{ErrorKind, ZeroMode, block_on};
 
 fn diff(rig: &Rig, a: &str, b: &str) -> Vec<(u64, u64)> {
     let mut ranges = Vec::new();
-    block_on(rig.pool.diff(a, b, |range| ControlFlow::Continue(ranges.push((range.start, range.end))))).unwrap();
-    ranges
+    block_on(rig.pool.diff(a, b, keep(&mut ranges))).unwrap();
+    ranges.into_iter().map(|range| (range.start, range.end)).collect()
 }
 
 #[test]
@@ -55,7 +55,8 @@ fn edges_of_shared_blocks_follow_a_byte_model() {
             block_on(rig.pool.snapshot(&format!("v@{round}"))).unwrap();
             frozen.push((format!("v@{round}"), model.clone()));
         }
-        let mut edge = |block: u64| block * BLOCK + [0, 1, 511, 512, 4096, BLOCK - 4096, BLOCK - 512, BLOCK - 1][rng.usize(..8)];
+        let mut edge =
+            |block: u64| block * BLOCK + [0, 1, 511, 512, 4096, BLOCK - 4096, BLOCK - 512, BLOCK - 1][rng.usize(..8)];
         let (one, other) = (edge(10 + round % 3), edge(10 + round % 5));
         let (start, length) = (one.min(other), one.abs_diff(other));
         let byte = if rng.bool() { rng.u8(1..) } else { 0 };
@@ -78,7 +79,8 @@ fn small_writes_at_once_into_one_shared_block_copy_it_once() {
     rig.write("v", 0, 1, BLOCK);
     block_on(rig.pool.snapshot("v@a")).unwrap();
     rig.disk.state().immediate = false;
-    let mut writes = Box::pin(futures_util::future::join_all((0..8).map(|at| volume.write(at * 512, filled(2 + at as u8, 512)))));
+    let mut writes =
+        Box::pin(futures_util::future::join_all((0..8).map(|at| volume.write(at * 512, filled(2 + at as u8, 512)))));
     while futures_util::FutureExt::now_or_never(writes.as_mut()).is_none() {
         let last = rig.disk.state().waiting().len().checked_sub(1);
         last.into_iter().for_each(|last| rig.disk.state().complete(last));
@@ -140,7 +142,13 @@ fn a_volume_that_shares_nothing_has_no_share_counts() {
     let rig = Rig::new(64 * MIB);
     rig.create("v", 64 * MIB);
     rig.write("v", 0, 1, 40 * BLOCK);
-    let nodes = || (rig.used(), block_on(rig.engine.core().look(|state| state.inode(state.geometry.inode_number(0, 0)))).unwrap().size).1;
+    let nodes = || {
+        (
+            rig.used(),
+            block_on(rig.engine.core().look(|state| state.inode(state.geometry.inode_number(0, 0)))).unwrap().size,
+        )
+            .1
+    };
     assert_eq!(nodes(), 0);
     block_on(rig.pool.snapshot("v@a")).unwrap();
     assert_eq!(nodes(), 1);

@@ -6,7 +6,6 @@ use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
 
 use crate::fs::core::Settings;
 use crate::fs::format::Geometry;
-use crate::simulator::setting::tiny_geometry;
 use crate::{Content, ErrorKind, InitOptions, Location, OpenOptions, Pool, ZeroMode, block_on};
 
 #[test]
@@ -18,7 +17,10 @@ fn a_write_waits_for_frees_instead_of_failing() {
         let pool = Pool::open(&location, &OpenOptions::default()).await?;
         pool.create("v", 4 * freed, Content::Empty).await?;
         let volume = pool.attach("v", None).await?;
-        assert_eq!(kind(volume.zero(0, 2 * freed, ZeroMode { provision: true, fast: false }).await), Some(ErrorKind::NoSpace));
+        assert_eq!(
+            kind(volume.zero(0, 2 * freed, ZeroMode { provision: true, fast: false }).await),
+            Some(ErrorKind::NoSpace)
+        );
         volume.trim(0, freed).await?;
         for batch in (2 * freed..2 * freed + freed / 1024 * 900).step_by(16 * MIB as usize) {
             let writes = (0..16).map(|at| volume.write(batch + at * MIB, filled(1, MIB)));
@@ -125,8 +127,10 @@ fn the_sweep_takes_back_what_a_crash_leaked() {
 
 #[test]
 fn running_out_of_inodes_is_a_clear_refusal() {
-    let mut rig = Rig::with(tiny_geometry(1), Settings::new(MIB));
-    let made = (0..).take_while(|number| block_on(rig.pool.create(&format!("v{number}"), MIB, Content::Empty)).is_ok()).count();
+    let mut rig = Rig::with(Geometry::tiny(1), Settings::new(MIB));
+    let made = (0..)
+        .take_while(|number| block_on(rig.pool.create(&format!("v{number}"), MIB, Content::Empty)).is_ok())
+        .count();
     assert_eq!(made, 12);
     assert!(block_on(rig.pool.snapshot("v0@a")).unwrap_err().to_string().contains("no free inode"));
     rig.restart();

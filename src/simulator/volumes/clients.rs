@@ -2,12 +2,13 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::rc::Rc;
 
 use fastrand::Rng;
 use futures_util::future::join_all;
 
-use super::Volumes;
 use super::contents::{Log, PER_BLOCK, Write, bytes_of, end_of_run, payload, values_in};
+use super::{Catalogue, VolumeModel, Volumes};
 use crate::nbd::{Command, ErrorCode, Operation};
 use crate::runtime::yield_now;
 use crate::server::request::{Reply, execute};
@@ -82,14 +83,21 @@ impl Volumes {
             Err(error) if matches!(error.kind(), ErrorKind::InUse | ErrorKind::NotFound) => return Ok(()),
             Err(error) => return setting.excuse("attach", &error).map(drop),
         };
-        // After a command has failed half-way, the model does not know which volume this is.
-        let is_in_doubt = setting.faults != Faults::None && !self.next.borrow().is_empty();
+        // After a command that would replace the volume has failed, the model does not know what it holds.
+        let is_in_doubt = |model: &VolumeModel| {
+            let keeps = |next: &Catalogue| {
+                next.volumes
+                    .get(&key)
+                    .is_some_and(|next| Rc::ptr_eq(&next.log, &model.log) && next.sectors == model.sectors)
+            };
+            setting.faults != Faults::None && !self.next.borrow().iter().all(keeps)
+        };
         let log = self
             .now
             .borrow()
             .volumes
             .get(&key)
-            .filter(|model| model.copied.is_none() && !is_in_doubt)
+            .filter(|model| model.copied.is_none() && !is_in_doubt(model))
             .map(|model| model.log.clone());
         let Some(log) = log else { return Ok(()) };
         let (volume, log) = (&volume, &*log);

@@ -10,7 +10,7 @@ use super::contents::{Log, SECTORS, Write, bytes_of, payload, read_all};
 use super::{Catalogue, VolumeModel, Volumes};
 use crate::fs::File;
 use crate::simulator::setting::pick;
-use crate::simulator::{Faults, Setting, Verdict, ensure, trace};
+use crate::simulator::{Faults, Setting, Verdict, ensure, keep, trace};
 use crate::{ErrorKind, Pool};
 
 const MOST_VOLUMES: usize = 7;
@@ -31,6 +31,9 @@ pub(in crate::simulator) enum Command {
     Revert(String),
     /// Writes to a private clone and switches to it, as `files put` does.
     Edit(String),
+    /// A snapshot, and its new tag.
+    Retag(String, char),
+    Grow,
     Scrub,
     Owners,
     List,
@@ -73,8 +76,9 @@ impl Command {
             16 => Self::Resize(volume, size),
             17 | 18 if any.contains('@') => Self::Revert(any),
             17 | 18 => Self::Edit(volume),
+            19 if any.contains('@') => Self::Retag(any, rng.char('a'..='d')),
             19 => Self::Mark(volume, rng.bool()),
-            _ => pick(rng, &[Self::Scrub, Self::Owners, Self::List]),
+            _ => pick(rng, &[Self::Grow, Self::Scrub, Self::Owners, Self::List]),
         }
     }
 }
@@ -160,7 +164,12 @@ impl Catalogue {
                 let log = Log { flushed: time, ..volume.log.borrow().clone() };
                 volume.log = filled(log);
             }
-            Command::Scrub | Command::Owners | Command::List => {}
+            Command::Retag(name, tag) => {
+                let (volume, old) = name.split_once('@')?;
+                next.snapshots.insert((listing[volume], tag.to_string()), listing[name]).is_none().then_some(())?;
+                next.snapshots.remove(&(listing[volume], old.into()));
+            }
+            Command::Grow | Command::Scrub | Command::Owners | Command::List => {}
         }
         partial.push(next);
         Some(partial)
@@ -191,10 +200,13 @@ async fn execute(
         Command::Scrub => {
             damage.extend(pool.scrub(|_, _| ControlFlow::Continue(())).await?.damage.iter().map(ToString::to_string))
         }
+        Command::Retag(name, tag) => pool.rename(name, &format!("{}{tag}", &name[..name.len() - 1])).await?,
+        Command::Grow => drop(pool.grow(Some(pool.status().size + 40 * 4096)).await?),
         Command::Owners => drop(pool.owners(0, u64::MAX).await?),
         Command::List => {
-            let note = |info: crate::VolumeInfo| ControlFlow::Continue(damage.extend(info.damage));
-            pool.list(&<_>::default(), note).await?;
+            let mut all = Vec::new();
+            pool.list(&<_>::default(), keep(&mut all)).await?;
+            damage.extend(all.into_iter().flat_map(|info| info.damage));
         }
     }
     Ok(damage

@@ -15,7 +15,7 @@ use crate::fs::core::{Core, Settings};
 use crate::fs::format::{Geometry, Superblock};
 use crate::fs::{CheckReport, Engine, Result};
 use crate::runtime::block_on;
-use crate::softdep::{NODE_PAYLOAD, Rules, SECTOR};
+use crate::softdep::{NODE_PAYLOAD, SECTOR};
 use crate::volume::{Content, ListFilter, Pool};
 
 const GEOMETRY: Geometry = Geometry {
@@ -35,7 +35,7 @@ fn disk_of(image: &Image) -> SimulatedDisk {
 }
 
 fn start(disk: &SimulatedDisk) -> Result<Engine> {
-    let settings = Settings { cache_bytes: 4 << 20, sweep: false, rules: Rules::default() };
+    let settings = Settings::new(4 << 20);
     block_on(Engine::start(disk.device(), settings))
 }
 

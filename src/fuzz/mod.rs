@@ -1,0 +1,24 @@
+//! Entry points for fuzzers: any bytes may go in, and nothing may panic, hang or grow without bound.
+//! `tests/fuzz/run` drives them with libFuzzer.
+
+mod disk;
+mod wire;
+
+pub use disk::disk;
+pub use wire::{control, nbd};
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 32, max_shrink_iters: 0, failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn no_input_panics(bytes in prop::collection::vec(any::<u8>(), 0..40)) {
+            super::nbd(&bytes);
+            super::control(&bytes);
+            super::disk(&bytes);
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! One binary for all targets, so that the library is instrumented once. `FUZZ_TARGET` chooses.
+#![no_main]
+
+use std::sync::LazyLock;
+
+static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
+    Ok("nbd") => softpool::fuzz::nbd,
+    Ok("control") => softpool::fuzz::control,
+    Ok("disk") => softpool::fuzz::disk,
+    _ => panic!("FUZZ_TARGET is nbd, control or disk"),
+});
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));
