@@ -18,7 +18,7 @@ fn name(number: u64) -> String {
 
 async fn for_each(numbers: Range<u64>, command: impl AsyncFn(u64) -> Result<()>) -> Result<()> {
     for first in numbers.clone().step_by(IN_FLIGHT as usize) {
-        join_all((first..numbers.end.min(first + IN_FLIGHT)).map(&command))
+        join_all((first..numbers.end.min(first + IN_FLIGHT)).map(async |number| command(number).await))
             .await
             .into_iter()
             .collect::<Result<()>>()?;

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::Verdict;
 use crate::device::simulated::Fault;
-use crate::device::{Action, Traits};
+use crate::device::{Action, Request, Traits};
 use crate::fs::core::Settings;
 use crate::fs::format::Geometry;
 use crate::softdep::Rules;
@@ -41,6 +41,8 @@ pub(super) struct Setting {
     pub cache_bytes: usize,
     pub sweep: bool,
     pub faults: Faults,
+    /// For a full host: the one page that it has no room for.
+    pub refused_page: Option<u64>,
     pub rules: Rules,
     pub cuts: Cuts,
     pub lives: u32,
@@ -75,6 +77,7 @@ impl Setting {
             cache_bytes: pick(rng, &[48 << 10, 128 << 10, 1 << 20, 1 << 20]),
             sweep: rng.u8(..4) > 0,
             faults: pick(rng, &[None, None, None, None, None, None, Reads, Writes, Flushes, HostFull]),
+            refused_page: Option::None,
             rules: Rules::default(),
             cuts: Cuts::Sampled(4),
             lives: 6,
@@ -98,6 +101,10 @@ impl Setting {
     }
 
     pub(super) fn fault(&self, seed: u64) -> Option<Fault> {
+        if let Some(page) = self.refused_page {
+            let is_refused = move |request: &Request| request.action == Action::Write && request.offset == page * 4096;
+            return Some(Box::new(move |request| is_refused(request).then_some(io::ErrorKind::StorageFull)));
+        }
         let (faults, mut rng, mut count) = (self.faults, Rng::with_seed(seed), 0);
         let (start, is_by_place) = (rng.u32(..200) * rng.u32(..2), rng.bool());
         let (full, share) = (start..start + pick(&mut rng, &[20, 100, 2000]), pick(&mut rng, &[16, 64, 255]));

@@ -32,7 +32,6 @@ impl State {
     pub(super) fn census_step(&mut self) -> Try<bool> {
         let Census { groups, next_inode, .. } = self.sweep.census;
         if groups < self.geometry.locate_inode(next_inode).0 {
-            self.clear_bits_of_missing_inodes(groups)?;
             self.sweep.census.used_fragments += u64::from(self.used_in_group(groups)?);
             self.sweep.census.groups += 1;
             return Ok(true);
@@ -42,6 +41,10 @@ impl State {
                 (self.sweep.census.used_fragments, self.sweep.census.volumes);
             return Ok(false);
         };
+        if inodes.is_empty() {
+            // In the step that passes them over: later, their pages may have been set up.
+            self.clear_bits_of_missing_inodes(groups)?;
+        }
         for (number, inode) in inodes {
             if inode.kind != InodeKind::Free || self.inode_bit(number)? {
                 self.settle_or_defer(number)?;

@@ -218,8 +218,10 @@ fn a_pointer_waits_for_its_indirect_block() {
 #[test]
 fn a_copied_indirect_block_waits_for_what_its_original_does() {
     let set_up = async |_: &Rig, file: &File| file.overwrite(600 * BLOCK, filled(2, 512)).await;
-    let act = async |_: &Rig, file: &File| {
+    let act = async |rig: &Rig, file: &File| {
         file.overwrite(1004 * BLOCK, filled(2, 512)).await?;
+        // Neighbouring pages would share the write that is refused.
+        rig.engine.core().mutate(|state| state.take_page());
         let _snapshot = file.share(Flags::FROZEN).await?;
         file.overwrite(600 * BLOCK, filled(3, 512)).await
     };

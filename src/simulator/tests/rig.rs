@@ -58,7 +58,10 @@ impl Rig {
     pub fn restart(&mut self) {
         self.restart_without_checks();
         let report = self.check();
-        assert!(report.clean && report.damage.is_empty() && report.leaked_bytes == 0, "{report:?}");
+        assert!(
+            report.clean && report.damage.is_empty() && report.leaked_bytes + report.leaked_inodes == 0,
+            "{report:?}"
+        );
     }
 
     pub fn restart_without_checks(&mut self) {

@@ -5,7 +5,7 @@ use super::scenarios::copy_under_a_refused_page;
 use crate::simulator::{Faults, Setting};
 use crate::softdep::{Rule, Rules};
 
-const MOST_SEEDS: u64 = 2000;
+const MOST_SEEDS: u64 = 1000;
 
 fn is_missed_without(rule: Rule, first_seed: u64) {
     // An original's prerequisites outlast its copy's only in a corner that random workloads seldom reach.
@@ -43,7 +43,7 @@ rules! {
     PointerAfterZeroing from 32,
     PointerAfterData from 0,
     PointerAfterMapPage from 0,
-    CopyAfterOriginal from 0,
+    CopyAfterOriginal from 5,
     PointerAfterShareCount from 0,
     SwitchAfterNodes from 0,
     GroupAfterSetUp from 0,

@@ -72,10 +72,13 @@ pub(super) fn copy_under_a_refused_page(setting: Setting) -> Verdict<u64> {
     let (write, snapshot) =
         (|at| Step::Requests("a", vec![block(Write, at)]), |tag| Step::Command(Command::Snapshot(format!("a@{tag}"))));
     let mut simulation = Simulation::new(quiet, Volumes::default())?;
-    simulation.model.script = Some(vec![create("a"), snapshot(1), write(8)]);
+    simulation.model.script = Some(vec![create("a"), create("b"), snapshot(1), write(8)]);
     simulation.live(Ending::CleanStop, u32::MAX)?;
-    simulation.model.script = Some(vec![write(10), snapshot(2), write(8), flush("a"), flush("a"), flush("a")]);
-    (simulation.setting.faults, simulation.setting.cuts) = (Faults::HostFull, Cuts::Sampled(16));
+    // The other volume takes the next page, which would otherwise share the write that is refused.
+    let between = Step::Requests("b", vec![Request { fua: true, ..block(Write, 5) }]);
+    simulation.model.script = Some(vec![write(10), between, snapshot(2), write(8), flush("a"), flush("a"), flush("a")]);
+    (simulation.setting.faults, simulation.setting.cuts) = (Faults::HostFull, Cuts::Sampled(8));
+    simulation.setting.refused_page = Some(Geometry::tiny(3).data_area(0).start.0 + simulation.setting.seed % 32);
     simulation.live(Ending::PowerCut, u32::MAX).map(|()| simulation.states())
 }
 

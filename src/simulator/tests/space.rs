@@ -1,11 +1,12 @@
 //! Full pools, leaks and bounded memory.
 
-use futures_util::future::join_all;
+use futures_util::FutureExt;
+use futures_util::future::{FusedFuture, join_all};
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
 
 use crate::fs::core::Settings;
-use crate::fs::format::Geometry;
+use crate::fs::format::{Geometry, InodeNumber};
 use crate::{Content, ErrorKind, InitOptions, Location, OpenOptions, Pool, ZeroMode, block_on};
 
 #[test]
@@ -123,6 +124,25 @@ fn the_sweep_takes_back_what_a_crash_leaked() {
     block_on(rig.engine.core().sweep()).unwrap();
     assert_eq!((rig.used(), rig.list()[0].used), (used, 3 * MIB));
     rig.restart();
+}
+
+#[test]
+fn a_stray_inode_bit_is_swept_whenever_its_page_is_set_up() {
+    for steps in 0..24 {
+        let mut rig = Rig::with(Geometry::tiny(1), Settings::new(MIB));
+        ["a", "b", "c", "d"].into_iter().for_each(|name| drop(rig.create(name, MIB)));
+        rig.engine.core().mutate(|state| state.mark_inode(InodeNumber(9), true));
+        rig.used();
+        rig.cut_power();
+        let mut sweep = Box::pin(rig.engine.core().sweep().fuse());
+        (0..steps).for_each(|_| drop(sweep.as_mut().now_or_never()));
+        rig.create("on a new page", MIB);
+        if !sweep.is_terminated() {
+            block_on(sweep.as_mut()).unwrap();
+        }
+        drop(sweep);
+        rig.restart();
+    }
 }
 
 #[test]
