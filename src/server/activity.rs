@@ -8,6 +8,7 @@ use std::time::{Instant, SystemTime};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::connection::Socket;
 use super::counters::{Counters, Totals};
 use super::peer::Peer;
 use super::throttle::Throttle;
@@ -150,6 +151,14 @@ impl Activity {
     pub(super) fn clients_of(&self, volume_id: &str) -> Vec<Arc<Client>> {
         let state = self.0.state.lock();
         state.volumes.get(volume_id).map(|served| served.clients.values().cloned().collect()).unwrap_or_default()
+    }
+
+    /// Whether a client that has hung up still holds its volume, for its last requests.
+    pub(super) fn has_departing_clients(&self) -> bool {
+        let state = self.0.state.lock();
+        let clients: Vec<_> = state.volumes.values().flat_map(|served| served.clients.values().cloned()).collect();
+        drop(state);
+        clients.iter().any(|client| Socket(&client.socket).has_hung_up())
     }
 
     /// Waits until `client` has left, and so until all its requests have ended.

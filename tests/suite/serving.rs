@@ -242,6 +242,20 @@ fn after_a_hang_up_waiting_requests_run_only_if_a_disc_follows_them() {
 }
 
 #[test]
+fn a_command_waits_for_a_client_that_has_just_hung_up() {
+    let pool = TestPool::new();
+    pool.create("v", "1M");
+    pool.run("snapshot", &["v@empty"]);
+    let server = pool.serve_with(&["--max-iops", "20"]);
+    let mut client = Client::simple(&server.socket, "v");
+    (0..12).for_each(|sector| _ = client.send_write(0, sector * 512, &[1; 512]));
+    client.send(DISC, 0, 0, 0);
+    drop(client);
+    pool.run("revert", &["v@empty"]);
+    assert!(pool.content("v") == [0; 1 << 20]);
+}
+
+#[test]
 fn every_name_is_listed() {
     for count in [0, 1, 1000] {
         let (pool, names) = (TestPool::new(), (0..count).map(|n| format!("ci/runner-{n:04}")).collect::<Vec<_>>());

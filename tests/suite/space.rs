@@ -95,7 +95,6 @@ fn at_zero_free_a_shared_range_can_be_trimmed_and_a_snapshot_removed() {
     let end = fill(&mut hog, 0);
     client.run(TRIM, FUA, 9 * MIB + 512, 1 << 20);
     assert!(Client::simple(&server.socket, "v@old").read(0, old.len()) == old);
-    wait_until("the reader has gone", || pool.json("status", &[])["clients"].as_array().unwrap().len() == 2);
     pool.run("remove", &["v@old"]);
     assert!(fill(&mut hog, end) >= end + 7 * MIB);
     server.stop();

@@ -4,6 +4,7 @@ use std::io;
 use std::ops::ControlFlow;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use serde_json::Value;
@@ -16,6 +17,8 @@ use crate::runtime::block_on;
 use crate::server::Activity;
 use crate::volume::MAX_VOLUME_SIZE;
 use crate::{Content, Error, ErrorKind, Pool, Result};
+
+const DEPARTURE_TIME: Duration = Duration::from_secs(5);
 
 /// Holds one conversation, blocking the thread. An error means that the client did not hear the outcome.
 pub(super) fn converse(
@@ -32,7 +35,15 @@ pub(super) fn converse(
     let outcome = match command {
         Ok(command) => {
             peer.send(&FromServer::Started)?;
-            block_on(execute(command, pool, activity, &mut peer))
+            let mut attempt = |command| block_on(execute(command, pool, activity, &mut peer));
+            match (attempt(command.clone()), activity) {
+                // That refusal comes before any change or stream. In a script, the client has often just hung up.
+                (Err(error), Some(activity)) if error.kind() == ErrorKind::InUse => {
+                    wait_for_departures(activity);
+                    attempt(command)
+                }
+                (outcome, _) => outcome,
+            }
         }
         Err(error) if error.kind() == io::ErrorKind::InvalidData => Err(Error::new(
             ErrorKind::Unsupported,
@@ -44,6 +55,13 @@ pub(super) fn converse(
         Ok(result) => FromServer::Done(result),
         Err(error) => FromServer::Failed { kind: error.kind(), message: error.to_string() },
     })
+}
+
+fn wait_for_departures(activity: &Activity) {
+    let start = Instant::now();
+    while activity.has_departing_clients() && start.elapsed() < DEPARTURE_TIME {
+        std::thread::sleep(Duration::from_millis(5));
+    }
 }
 
 fn value(result: impl Serialize) -> Result<Value> {

@@ -9,7 +9,7 @@ use crate::server::ActivityReport;
 use crate::{ErrorKind, ListFilter, Status};
 
 /// Unknown fields are refused, so that an older server never ignores a newer command's option.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) enum Command {
     Create { name: String, size: u64, filling: Filling },
