@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use crate::support::nbd::Client;
 use crate::support::*;
 
 #[test]
@@ -47,6 +48,37 @@ fn bad_names_and_sizes_change_nothing() {
     });
 }
 
+#[test]
+fn each_limit_can_be_reached_and_one_more_is_refused() {
+    let pool = TestPool::new();
+    let (deepest, tag) = ("a/".repeat(64) + "v", "t".repeat(255));
+    let longest = format!("{}/", "n".repeat(255)).repeat(14) + &"m".repeat(254) + "/v";
+    for name in [&deepest, &longest] {
+        pool.create(name, "64T");
+        pool.run("snapshot", &[&format!("{name}@{tag}")]);
+    }
+    for name in [format!("b/{deepest}"), format!("{longest}v")] {
+        assert_says(&pool.command("link", &[&deepest, &name]).fails(), "3840 bytes and 64 folders");
+    }
+    assert_says(&pool.command("snapshot", &[&format!("{deepest}@{tag}t")]).fails(), "255 bytes");
+    assert_says(&pool.command("resize", &[&deepest, "--size", "65T"]).fails(), "64 TiB");
+    let label = format!("k={}", "v".repeat(64 << 10));
+    pool.run("label", &[&deepest, &label]);
+    assert_says(&pool.command("label", &[&deepest, &format!("{label}v")]).fails(), "64 KiB");
+
+    let server = pool.serve();
+    for name in [&deepest, &longest] {
+        let (mut client, last) = (Client::simple(&server.socket, name), (64 << 40) - 3);
+        client.write(last, b"end");
+        let mut snapshot = Client::simple(&server.socket, &format!("{name}@{tag}"));
+        assert_eq!([client.read(last, 3), snapshot.read(last, 3)], [*b"end", [0; 3]]);
+        [client, snapshot].into_iter().for_each(Client::disconnect);
+        pool.run("remove", &[name, "--snapshots"]);
+    }
+    server.stop();
+    pool.assert_sound();
+}
+
 /// Every way to open a pool must fail with `complaint`.
 fn assert_refused(pool: &TestPool, complaint: &str) {
     let listen = format!("unix:{}", pool.file("nbd.sock"));
@@ -56,6 +88,20 @@ fn assert_refused(pool: &TestPool, complaint: &str) {
         let line = pool.command(verb, arguments).fails();
         assert_says(&line, "pool.img");
         assert_says(&line, complaint);
+    }
+}
+
+#[test]
+fn a_newer_format_is_named_and_left_alone() {
+    for (word, complaint) in [(1, "format version 9"), (2, "format features")] {
+        let pool = TestPool::sized("32M");
+        let mut bytes = fs::read(&pool.path).unwrap();
+        bytes[word * 8] = 9;
+        let checksum = crc32c::crc32c_append(crc32c::crc32c(&bytes[32..48]), &bytes[..508]);
+        bytes[508..512].copy_from_slice(&checksum.to_le_bytes());
+        fs::write(&pool.path, &bytes).unwrap();
+        assert_refused(&pool, complaint);
+        assert!(fs::read(&pool.path).unwrap() == bytes);
     }
 }
 
