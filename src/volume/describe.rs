@@ -1,8 +1,10 @@
 //! Listing volumes and snapshots.
 
 use std::collections::BTreeMap;
+use std::mem::take;
 use std::ops::ControlFlow;
 
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
 use super::Pool;
@@ -16,6 +18,8 @@ use crate::runtime::yield_now;
 
 /// Entries for each hold of the engine's lock.
 const BATCH: usize = 64;
+/// How many volumes a listing describes together. Each may hold 4 MiB of labels.
+const AT_ONCE: usize = 16;
 /// How much pending freeing a listing waits for, so that `exclusive` is right just after a change.
 const BATCHES_OF_FREES: usize = 16;
 
@@ -114,23 +118,40 @@ impl Pool {
             // The figures of a pool that cannot be written are only a little older.
             let _ = self.core().catch_up(BATCHES_OF_FREES).await;
         }
-        let mut describe = async |name: &str, found: Result<Found>| {
-            let open = async |file| {
-                self.core().change(|state| Ok(state.current(file)?.map(|_| state.open(self.core(), file)))).await
-            };
-            let info = match async { open(found?.0).await }.await {
-                Ok(None) => return Ok(ControlFlow::Continue(())),
-                Ok(Some(file)) if !has_labels(&file, &filter.labels).await => return Ok(ControlFlow::Continue(())),
-                Ok(Some(file)) => self.info(&file, name.into()).await,
-                Err(error) => {
-                    VolumeInfo { name: name.into(), damage: Some(error.to_string()), ..VolumeInfo::default() }
-                }
-            };
-            Ok(visit(info))
+        // Several are described at once, so that their reads of the device overlap.
+        let mut describe_all = async |entries: Vec<(String, Result<Found>)>| {
+            let infos = entries.into_iter().map(|(name, found)| self.listed(name, found, &filter.labels));
+            join_all(infos).await.into_iter().flatten().try_for_each(&mut visit)
         };
-        let Some(folder) =
-            filter.folder.as_deref().map(|folder| folder.trim_end_matches('/')).filter(|folder| !folder.is_empty())
-        else {
+        let mut entries = Vec::new();
+        let gather = async |name: &str, found: Result<Found>| {
+            entries.push((name.to_owned(), found));
+            Ok(if entries.len() < AT_ONCE { ControlFlow::Continue(()) } else { describe_all(take(&mut entries)).await })
+        };
+        let walked = self.walk_from(filter.folder.as_deref(), gather).await;
+        let _ = describe_all(entries).await;
+        walked
+    }
+
+    /// Nothing if it has gone meanwhile, or lacks one of the `labels`.
+    async fn listed(&self, name: String, found: Result<Found>, labels: &[(String, String)]) -> Option<VolumeInfo> {
+        let open = async |file| {
+            self.core().change(|state| Ok(state.current(file)?.map(|_| state.open(self.core(), file)))).await
+        };
+        match async { open(found?.0).await }.await {
+            Ok(Some(file)) if has_labels(&file, labels).await => Some(self.info(&file, name).await),
+            Ok(_) => None,
+            Err(error) => Some(VolumeInfo { name, damage: Some(error.to_string()), ..VolumeInfo::default() }),
+        }
+    }
+
+    /// As [`Self::walk`], under the folder or volume of that name.
+    async fn walk_from(
+        &self,
+        folder: Option<&str>,
+        mut describe: impl AsyncFnMut(&str, Result<Found>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let Some(folder) = folder.map(|folder| folder.trim_end_matches('/')).filter(|folder| !folder.is_empty()) else {
             return self.walk(Cookie::ROOT, "", describe).await;
         };
         let name = Name::parse(folder)?;
