@@ -1,4 +1,5 @@
-//! Benchmarks through the library: `cargo bench --features testing -- [papers|catalogue|snapshots|lineage]...`.
+//! Benchmarks through the library:
+//! `cargo run --release --features testing --example bench -- [papers|catalogue|snapshots]...`.
 //! Pools are sparse files under `$SOFTPOOL_BENCH_FOLDER`, or `/var/tmp`.
 
 mod catalogue;
@@ -35,14 +36,14 @@ fn table(title: &str, headings: &[&str]) {
 }
 
 fn main() -> Result<()> {
-    let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let all = ["papers", "catalogue", "snapshots", "lineage"].map(String::from).into();
+    let chosen: Vec<String> = std::env::args().skip(1).collect();
+    let all = ["papers", "catalogue", "snapshots"].map(String::from).into();
     for name in if chosen.is_empty() { all } else { chosen } {
         match &*name {
             "papers" => block_on(papers::run())?,
             "catalogue" => block_on(catalogue::run())?,
-            "snapshots" => block_on(snapshots::latency())?,
-            "lineage" => block_on(snapshots::lineage())?,
+            "snapshots" => block_on(snapshots::run())?,
+
             _ => {
                 return Err(softpool::Error::new(
                     softpool::ErrorKind::Invalid,

@@ -9,7 +9,7 @@ use crate::{MIB, median, new_pool, table};
 
 const FOLDERS: u32 = 20;
 const FILES_PER_FOLDER: u32 = 100;
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 3;
 const PHASES: [&str; 4] = ["Create empty files", "Create 4 KiB files", "Copy", "Remove"];
 
 #[derive(Clone, Copy, PartialEq)]

@@ -58,6 +58,7 @@ struct Reactor {
     serial: u64,
     spin_limit: Duration,
     spin_pays: bool,
+    no_spin_before: Instant,
     depth: usize,
 }
 
@@ -81,6 +82,7 @@ impl Reactor {
             serial: 0,
             spin_limit: Duration::ZERO,
             spin_pays: false,
+            no_spin_before: Instant::now(),
             depth: 0,
         }
     }
@@ -89,17 +91,27 @@ impl Reactor {
         self.alarm.state.load(SeqCst) == WOKEN
     }
 
+    /// Polls in place of sleeping, up to the limit.
+    fn spin(&mut self, start: Instant) {
+        while !self.is_woken() && start.elapsed() < self.spin_limit {
+            self.collect();
+            if !self.is_woken() {
+                // The kernel thread that will end the wait may need this core.
+                std::thread::yield_now();
+            }
+        }
+        // Others want the core for long. A sleeper gets it back sooner than a thread that has yielded.
+        let spent = start.elapsed();
+        if spent > 4 * self.spin_limit {
+            self.no_spin_before = start + (spent * 20).min(Duration::from_secs(1));
+        }
+    }
+
     /// Moves I/O along, and returns once a task has been woken.
     fn run_until_woken(&mut self) {
-        let idle_since = (!self.spin_limit.is_zero() && !self.is_woken()).then(Instant::now);
-        if let Some(start) = idle_since.filter(|_| self.spin_pays) {
-            while !self.is_woken() && self.ring.is_some() && start.elapsed() < self.spin_limit {
-                self.collect();
-                if !self.is_woken() {
-                    // The kernel thread that will end the wait may need this core.
-                    std::thread::yield_now();
-                }
-            }
+        let idle_since = (!self.spin_limit.is_zero() && self.ring.is_some() && !self.is_woken()).then(Instant::now);
+        if let Some(start) = idle_since.filter(|&now| self.spin_pays && now >= self.no_spin_before) {
+            self.spin(start);
         } else if self.is_woken() {
             self.collect();
         }

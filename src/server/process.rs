@@ -15,6 +15,12 @@ pub(super) fn prepare() -> bool {
         // SAFETY: ignoring a signal runs no code. SIGHUP gets its handler once there is something to reload.
         let _ = unsafe { signal(ignored, SigHandler::SigIgn) };
     }
+    // Any thread may fill the cache. With an arena each, memory that one has freed would be lost to the others.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this option takes only an integer.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
     // Memory reclaim must not wait for a volume that is mounted on this host, as that waits for us.
     // SAFETY: this option takes only integers.
     unsafe { libc::prctl(PR_SET_IO_FLUSHER, 1_u64, 0_u64, 0_u64, 0_u64) == 0 }

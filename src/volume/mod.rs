@@ -105,7 +105,9 @@ impl Pool {
 
     /// Does ahead of time what the first write would have to wait for.
     pub(crate) async fn warm_up(&self) -> Result<()> {
-        self.core().change(|state| state.begin_change().map(|()| state.want_blocks())).await
+        self.core()
+            .change(|state| if state.stopping { Ok(()) } else { state.begin_change().map(|()| state.want_blocks()) })
+            .await
     }
 
     /// Proves that the engine's lock can be had, and that the device answers.

@@ -4,6 +4,7 @@
 use futures_util::future::join5;
 
 use super::{Core, State};
+use crate::fs::Result;
 use crate::runtime::yield_now;
 use crate::softdep::{Delay, Dep, Target};
 
@@ -41,6 +42,9 @@ impl State {
     }
 
     fn tick(&mut self) {
+        if self.stopping {
+            return;
+        }
         (self.roles.ticking, self.backing_off) = (false, false);
         self.cache.graph.schedule.tick();
         if std::mem::take(&mut self.hints_changed) && self.is_marked_dirty() {
@@ -67,32 +71,41 @@ impl Core {
                 self.mutate(State::tick);
             }
         };
-        let writing = async {
-            while self.next_chore(State::wants_writing).await {
-                self.mutate(|state| {
-                    if state.is_under_pressure(4) {
-                        state.cache.graph.schedule.expire();
-                    }
-                });
-                self.back_off_after(self.write_round().await);
-            }
+        let write = async || {
+            self.mutate(|state| {
+                if state.is_under_pressure(4) {
+                    state.cache.graph.schedule.expire();
+                }
+            });
+            self.write_round().await
         };
-        let refills = async {
-            while self.next_chore(State::wants_refill).await {
-                self.back_off_after(self.refill(None).await.map(drop));
-            }
-        };
-        let work = async {
-            while self.next_chore(State::wants_work).await {
-                self.back_off_after(self.run_work(true).await);
-            }
-        };
-        let sweep = async {
-            while self.next_chore(State::wants_sweep).await {
-                self.back_off_after(self.sweep().await);
-            }
-        };
+        let writing = self.repeat(State::wants_writing, write);
+        let refills = self.repeat(State::wants_refill, async || self.refill(None).await.map(drop));
+        let work = self.repeat(State::wants_work, async || self.run_work(true).await);
+        let sweep = self.repeat(State::wants_sweep, async || self.sweep().await);
         join5(ticks, writing, refills, work, sweep).await;
+    }
+
+    /// A chore is counted under the lock that finds the engine running, so a stop can wait for all of them.
+    async fn repeat(&self, wanted: fn(&State) -> bool, chore: impl AsyncFn() -> Result<()>) {
+        let begin = |state: &mut State| {
+            state.roles.chores += usize::from(!state.stopping);
+            !state.stopping
+        };
+        while self.next_chore(wanted).await && self.mutate(begin) {
+            let outcome = chore().await;
+            self.mutate(|state| {
+                state.roles.chores -= 1;
+                // Whoever needs the job done will meet the same error, and report it.
+                if outcome.is_err() {
+                    state.backing_off = true;
+                    state.cache.graph.schedule.later(Target::Barrier, Delay::Short);
+                }
+            });
+            if self.state.read().stopping {
+                self.progress.notify();
+            }
+        }
     }
 
     /// Has the background tasks end.
@@ -110,15 +123,5 @@ impl Core {
         };
         self.chores.until(is_due).await;
         !self.state.read().stopping
-    }
-
-    /// Whoever needs the job done will meet the same error, and report it.
-    fn back_off_after(&self, outcome: crate::fs::Result<()>) {
-        if outcome.is_err() {
-            self.mutate(|state| {
-                state.backing_off = true;
-                state.cache.graph.schedule.later(Target::Barrier, Delay::Short);
-            });
-        }
     }
 }

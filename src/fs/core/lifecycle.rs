@@ -152,8 +152,8 @@ impl Core {
     pub(crate) async fn close(&self, token: u64) -> Result<()> {
         self.stop();
         let is_quiet = || {
-            let state = self.state.read();
-            !(state.roles.writing || state.roles.refilling || state.roles.working || state.sweep.is_running())
+            let roles = &self.state.read().roles;
+            !(roles.writing || roles.refilling || roles.working || roles.chores > 0)
         };
         self.progress.until(is_quiet).await;
         let is_untouched = token == 0 && self.state.read().dirty_mark.is_none();

@@ -17,6 +17,8 @@ pub(crate) struct Roles {
     pub refilling: bool,
     pub working: bool,
     pub ticking: bool,
+    /// Background tasks that are at work.
+    pub chores: usize,
     /// Tasks that wait for a dependency. They write what is urgent themselves, which saves a thread hop.
     pub waiting: usize,
     /// Building or asking the reverse map.

@@ -27,6 +27,7 @@ const SMALLEST_CACHE: u64 = 1 << 20;
 #[non_exhaustive]
 pub struct OpenOptions {
     /// The bytes that cached metadata and dependencies may take together: 256 MiB by default, 1 MiB at least.
+    /// Under glibc, resident memory follows this only with `MALLOC_ARENA_MAX=1`.
     pub cache_size: u64,
     /// Whether a crash's leaks are taken back at once, as by default, or only when space runs out.
     pub sweep: bool,
