@@ -11,6 +11,12 @@ pub use wire::{control, nbd};
 mod tests {
     use proptest::prelude::*;
 
+    /// A directory whose anchor is wrong once made the removal of an entry endless.
+    #[test]
+    fn inputs_that_have_failed_pass() {
+        super::disk(&[0x10; 4]);
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { cases: 32, max_shrink_iters: 0, failure_persistence: None, ..ProptestConfig::default() })]
 

@@ -142,13 +142,24 @@ impl State {
         self.sweep.note_volume(file, delta);
     }
 
+    /// What an entry that is about to go leads to, with nothing about its names unfinished.
+    pub(super) fn settled_entry(&mut self, directory: Cookie, name: &[u8]) -> Try<(Cookie, Inode)> {
+        let not_found = || Stall::refuse(ErrorKind::NotFound, format!("{} does not exist", quoted(name)));
+        let file = self.lookup(directory, name)?.ok_or_else(not_found)?.0;
+        // Settling would take the entry for lost, and count it off again at each try.
+        if self.is_live(directory, &self.inode(directory.inode)?)? {
+            self.settle_links(file.inode)?;
+            if let inode @ Inode { links: 1.., .. } = self.inode(file.inode)? {
+                return Ok((file, inode));
+            }
+        }
+        Err(Stall::damaged(format_args!("{} is in use, and its inode says that it has no name", quoted(name))))
+    }
+
     /// Removes an entry. The link count falls later, as a work item. Returns what the entry led to.
     pub(crate) fn unlink(&mut self, directory: Cookie, name: &[u8]) -> Try<Cookie> {
         self.begin_change()?;
-        let not_found = || Stall::refuse(ErrorKind::NotFound, format!("{} does not exist", quoted(name)));
-        let file = self.lookup(directory, name)?.ok_or_else(not_found)?.0;
-        self.settle_links(file.inode)?;
-        let mut inode = self.inode(file.inode)?;
+        let (file, mut inode) = self.settled_entry(directory, name)?;
         let anchor = Anchor::Entry(self.place(directory, name));
         if inode.kind == InodeKind::Directory {
             self.require_empty(file)?;

@@ -7,7 +7,6 @@
 //!
 //! The first three are made in memory at once. Undo keeps each off the disk until its turn.
 
-use super::directory::quoted;
 use crate::fs::ErrorKind;
 use crate::fs::core::{Stall, State, Try};
 use crate::fs::format::{Anchor, Cookie, Inode};
@@ -18,9 +17,7 @@ impl State {
     /// The result is met when the new name is the one that counts. An existing name is never replaced.
     pub(crate) fn rename(&mut self, from: (Cookie, &[u8]), to: (Cookie, &[u8])) -> Try<Dep> {
         self.begin_change()?;
-        let not_found = || Stall::refuse(ErrorKind::NotFound, format!("{} does not exist", quoted(from.1)));
-        let file = self.lookup(from.0, from.1)?.ok_or_else(not_found)?.0;
-        self.settle_links(file.inode)?;
+        let (file, _) = self.settled_entry(from.0, from.1)?;
         self.require_vacant(to.0, to.1)?;
         if self.lineage(to.0.inode)?.contains(&file.inode) {
             return Err(Stall::refuse(ErrorKind::Invalid, "a folder cannot be moved into itself"));

@@ -177,12 +177,17 @@ impl Catalogue {
 }
 
 async fn execute(
+    model: &Volumes,
     command: &Command,
     pool: &Pool,
     time: u64,
     setting: &Setting,
 ) -> crate::Result<Verdict<Option<String>>> {
-    let fill = async |file: &File| file.overwrite(0, payload(time, FILLED)[..].into()).await;
+    let fill = async |file: &File| {
+        // Clients may have written until the command took its hold.
+        model.next.replace(model.now.borrow().after(command, time).unwrap_or_default());
+        file.overwrite(0, payload(time, FILLED)[..].into()).await
+    };
     let bytes = |sectors: usize| bytes_of(&(0..sectors)).end;
     let mut damage = Vec::new();
     match command {
@@ -232,7 +237,7 @@ impl Volumes {
         let outcomes = self.now.borrow().after(command, time);
         self.next.replace(outcomes.clone().unwrap_or_default());
         trace(format_args!("{time:x}: {command:?}"));
-        let outcome = execute(command, pool, time, setting).await;
+        let outcome = execute(self, command, pool, time, setting).await;
         trace(format_args!("{time:x} ends: {outcome:?}"));
         pool.core().progress.notify();
         let id = match (outcome, outcomes.is_some()) {
