@@ -11,10 +11,10 @@ pub use wire::{control, nbd};
 mod tests {
     use proptest::prelude::*;
 
-    /// A directory whose anchor is wrong once made the removal of an entry endless.
     #[test]
-    fn inputs_that_have_failed_pass() {
+    fn a_directory_with_a_wrong_anchor_and_a_huge_count_of_used_space_do_no_harm() {
         super::disk(&[0x10; 4]);
+        super::disk(&[0, 0x7e, 0, 0x30]);
     }
 
     proptest! {

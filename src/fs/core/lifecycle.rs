@@ -87,6 +87,7 @@ impl Core {
             let message = format!("it has been cut short: the pool needs {needed} bytes and only {size} are there");
             return Err(Error::new(ErrorKind::Damaged, message));
         }
+        superblock.used_fragments = superblock.used_fragments.min(superblock.geometry.capacity());
         if !superblock.clean {
             superblock.epoch += 1;
             // Far from the stamps that were given out after the last save.
