@@ -55,8 +55,9 @@ def busy_volumes(settings: Settings) -> str:
 
 def neighbours(settings: Settings) -> str:
     peer = softpools(settings)[0]
-    with peer.image(settings.size) as pool, peer.server(pool) as server:
-        peer.create(pool, "loud", settings.size)
+    with peer.pool(20 * settings.size) as pool, peer.server(pool) as server:
+        for name in (VOLUME, "loud"):
+            peer.create(pool, name, settings.size)
         fio.fill(settings, [export(server), export(server, "loud")], settings.size)
         quiet = Load(JOBS["read-1"], export(server), settings.size)
 
@@ -138,9 +139,9 @@ def full_pool(settings: Settings) -> str:
                 ballast = int(room * 0.98) // MIB * MIB
                 peer.create(pool, "ballast", ballast)
                 fio.fill(settings, [export(server, "ballast")], ballast)
-                holes = fio.scattered(ballast)[:int(room * 0.08) // BLOCK]
-                trim = Job("trim", "trim", BLOCK, 32, extra={"end_fsync": 1})
-                fio.measure(settings, Load(trim, export(server, "ballast"), ballast, holes, whole=True))
+                trim = Job("trim", "randtrim", BLOCK, 32, extra={"io_size": int(room * 0.08) // BLOCK * BLOCK})
+                fio.measure(settings, Load(trim, export(server, "ballast"), ballast, whole=True))
+                peer.settle(pool)
                 status = peer.status(pool)
                 used.append(1 - (status["free"] + status["pending_free"]) / room)
             offsets = fio.scattered(size)[:int(room * 0.06) // BLOCK]

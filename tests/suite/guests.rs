@@ -7,8 +7,12 @@ use crate::support::*;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
+/// With the binary under test: a release build would add minutes, and drop its assertions.
 static PACKAGE: LazyLock<String> = LazyLock::new(|| {
-    let output = Command::new(env!("CARGO")).args(["deb", "--fast", "--locked"]).current_dir(ROOT).succeeds();
+    let output = Command::new(env!("CARGO"))
+        .args(["deb", "--fast", "--locked", "--no-build", "--profile", "dev"])
+        .current_dir(ROOT)
+        .succeeds();
     output.lines().last().unwrap().into()
 });
 

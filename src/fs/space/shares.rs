@@ -14,8 +14,10 @@ use crate::fs::tree::{TreeChange, TreeView};
 use crate::node::NodeRead;
 use crate::softdep::{Dep, PageAddress, Rule};
 
-/// From this many blocks in one group on, one pass over their range beats a lookup for each.
-const RANGE_FROM: usize = 6;
+/// From this many neighbouring blocks on, one pass over their range beats a lookup for each.
+const RANGE_FROM: usize = 3;
+/// In fragments. Past this, a new lookup beats reading the records in between.
+const WIDEST_GAP: u64 = 512;
 
 impl State {
     pub(crate) fn share_tree(&self, group: GroupNumber) -> Try<(Tree<ShareRecord>, TreeView<'_>)> {
@@ -35,7 +37,10 @@ impl State {
         addresses.dedup();
         let mut counts: Vec<(PageAddress, u32)> = addresses.into_iter().map(|address| (address, 1)).collect();
         let locate = |entry: &(PageAddress, u32)| self.geometry.locate(entry.0);
-        Stall::gather(counts.chunk_by_mut(|left, right| locate(left).0 == locate(right).0), |counts| {
+        let are_near = |left: &(PageAddress, u32), right: &(PageAddress, u32)| {
+            locate(left).0 == locate(right).0 && right.0.0 - left.0.0 <= WIDEST_GAP
+        };
+        Stall::gather(counts.chunk_by_mut(are_near), |counts| {
             let ((group, low), high) = (locate(&counts[0]), locate(&counts[counts.len() - 1]).1);
             let (tree, view) = self.share_tree(group)?;
             if view.node_count() == 0 {
