@@ -33,3 +33,12 @@ detach() {
   nbd-client -d "$1" > /dev/null
   eventually test ! -e "/sys/block/${1#/dev/}/pid"
 }
+
+# attach ARGUMENTS: runs nbd-client. Just after a detach, udev's probe can still hold the device for a moment.
+attach() {
+  local end=$((SECONDS + 60)) output
+  until output=$(nbd-client "$@" 2>&1); do
+    [[ $output == *'Failed to setup device'* && $SECONDS -lt $end ]] || { echo "$output"; return 1; }
+    sleep 0.2
+  done
+}

@@ -10,7 +10,7 @@ seq -f 'name-%g' 50000 | sort > /tmp/names
 link_all() { mkdir "$1"; perl -lne 'BEGIN { $d = shift; $f = shift } link $f, "$d/$_" or die $!' "$1" "$2" /tmp/names; }
 # find_all FOLDER: looks up each name by its hash, which a listing would not.
 find_all() { perl -lne 'BEGIN { $d = shift } -f "$d/$_" or die "$_ is missing\n"' "$1" /tmp/names; }
-attach() { eventually nbd-client 127.0.0.1 /dev/nbd0 -N v; mount /dev/nbd0 /mnt; }
+mount_volume() { eventually nbd-client 127.0.0.1 /dev/nbd0 -N v; mount /dev/nbd0 /mnt; }
 
 step "we index one folder, and the kernel another"
 softpool init $pool
@@ -19,7 +19,7 @@ echo ours > /tmp/file
 link_all /tmp/tree/ours /tmp/file
 softpool create $pool v --size 1G --from /tmp/tree
 softpool serve $pool & server=$!
-attach
+mount_volume
 echo theirs > /mnt/file
 link_all /mnt/theirs /mnt/file
 sync
@@ -47,7 +47,7 @@ for number in $(seq 8); do
 done
 
 step "the kernel finds every name"
-attach
+mount_volume
 for folder in ours theirs; do
   lsattr -d /mnt/$folder | cut -d ' ' -f 1 | grep I
   find_all /mnt/$folder

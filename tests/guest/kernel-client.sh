@@ -31,7 +31,7 @@ for drive in nvme0n1:512 nvme0n2:4096; do
   eventually nbd-client 127.0.0.1 /dev/nbd0 -N small/v -C 2
   softpool status "$pool" --json | grep '"direct_io": true'
 
-  nbd-client 127.0.0.1 /dev/nbd1 -N large/v
+  attach 127.0.0.1 /dev/nbd1 -N large/v
   mount /dev/nbd1 /mnt/large
   sync /mnt/large
   mounted_at=$SECONDS used_at_mount=$(used large)
@@ -59,7 +59,7 @@ for drive in nvme0n1:512 nvme0n2:4096; do
   rm -r /mnt/v/kept
   umount /mnt/v
   e2fsck -fn /dev/nbd0
-  nbd-client 127.0.0.1 /dev/nbd2 -N small/v@frozen
+  attach 127.0.0.1 /dev/nbd2 -N small/v@frozen
   mount -o ro,noload /dev/nbd2 /mnt/v
   diff -r /tmp/tree /mnt/v/kept
   umount /mnt/v

@@ -32,7 +32,7 @@ done
 step "the socket activates the server, for root and the group only"
 systemctl start softpool.socket
 [ "$(main_pid)" = 0 ]
-nbd-client -unix $socket /dev/nbd0 -N default
+attach -unix $socket /dev/nbd0 -N default
 systemctl is-active softpool
 as softpool nbdinfo --size "nbd+unix:///default?socket=$socket"
 refused as nogroup nbdinfo --size "nbd+unix:///default?socket=$socket"
@@ -83,7 +83,7 @@ eventually is_back
 refused dd if=/dev/nbd0 of=/dev/null bs=4k count=1 iflag=direct
 umount /mnt/v
 detach /dev/nbd0
-nbd-client -unix $socket /dev/nbd0 -N default
+attach -unix $socket /dev/nbd0 -N default
 mount /dev/nbd0 /mnt/v
 cmp /tmp/precious /mnt/v/precious
 umount /mnt/v
