@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from . import ceph, compare, costs, peers, scale, snapshots
+from . import background, ceph, compare, costs, handover, peers, scale, snapshots
 from .fio import JOBS
 from .settings import GIB, MIB, Settings, note, run
 
@@ -22,6 +22,7 @@ SCENARIOS: dict[str, Callable[[Settings], str]] = {
     "flushes": costs.flushes,
     "volumes": scale.busy_volumes,
     "neighbours": scale.neighbours,
+    "background": background.scenario,
     "large-map": scale.large_map,
     "full": scale.full_pool,
     "sequential": scale.sequential_after_random,
@@ -31,6 +32,7 @@ SCENARIOS: dict[str, Callable[[Settings], str]] = {
     "lineage": snapshots.lineage,
     "memory": costs.memory,
     "restart": costs.restart,
+    "handover": handover.scenario,
     "from": costs.create_from,
     "commands": costs.commands,
     "ceph": ceph.scenario,

@@ -1,8 +1,6 @@
 """Scenarios that look for cliffs: many clients, a large map, a full pool."""
 import contextlib
 import random
-import subprocess
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -55,7 +53,7 @@ def busy_volumes(settings: Settings) -> str:
 
 def neighbours(settings: Settings) -> str:
     peer = softpools(settings)[0]
-    with peer.pool(20 * settings.size) as pool, peer.server(pool) as server:
+    with peer.pool(4 * settings.size) as pool, peer.server(pool) as server:
         for name in (VOLUME, "loud"):
             peer.create(pool, name, settings.size)
         fio.fill(settings, [export(server), export(server, "loud")], settings.size)
@@ -64,31 +62,11 @@ def neighbours(settings: Settings) -> str:
         def beside(job: Job) -> Result:
             return fio.measure_all(settings, [quiet, Load(job, export(server, "loud"), settings.size)])[0]
 
-        def beside_scrub() -> Result:
-            again = 'trap "kill \\$!; exit" TERM; while :; do "$@" & wait $! || exit; done'
-            command = ["sh", "-c", again, "sh", *map(str, peer.command("scrub", pool))]
-            with subprocess.Popen(command, stdout=subprocess.DEVNULL) as scrub:
-                try:
-                    result = fio.measure(settings, quiet)
-                    if scrub.poll() is not None:
-                        sys.exit("bench: the scrub failed")
-                    return result
-                finally:
-                    scrub.terminate()
-
-        def beside_removal() -> Result:
-            peer.create(pool, "doomed", 8 * settings.size)
-            fio.measure(settings, Load(JOBS["first"], export(server, "doomed"), 8 * settings.size, whole=True))
-            run(*peer.command("remove", pool, "doomed"))
-            return fio.measure(settings, quiet)
-
         cases: dict[str, Callable[[], Result]] = {
             "Alone": lambda: fio.measure(settings, quiet),
             "Beside 4 KiB reads at depth 256": lambda: beside(replace(JOBS["read"], depth=256)),
             "Beside 1 MiB writes at depth 64": lambda: beside(Job("flood", "write", MIB, 64)),
             "Beside a FLUSH after every write": lambda: beside(Job("flush", "randwrite", 4 * KIB, 8, flush=True)),
-            "Beside a scrub": beside_scrub,
-            "Just after a large removal": beside_removal,
         }
         return against_first(settings, "A quiet client and its neighbours", cases, f"{quiet.job.title}.")
 

@@ -71,9 +71,10 @@ class Server:
 
 
 @contextlib.contextmanager
-def started(command: Sequence[object], address: Address) -> Iterator[Server]:
+def started(command: Sequence[object], address: Address, inherited: Sequence[int] = ()) -> Iterator[Server]:
     with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen([str(word) for word in command], stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        words = [str(word) for word in command]
+        process = subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=log, stderr=log, pass_fds=inherited)
         try:
             deadline = time.monotonic() + 60
             while True:

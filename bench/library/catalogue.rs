@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::ops::Range;
+use std::time::Instant;
 
 use futures_util::future::join_all;
 use softpool::{Content, Location, OpenOptions, Pool, Result};
@@ -26,22 +27,32 @@ async fn for_each(numbers: Range<u64>, command: impl AsyncFn(u64) -> Result<()>)
     Ok(())
 }
 
-/// The medians of opening the pool and attaching a volume, of a lookup, and of a durable create.
-async fn sample(location: &Location, count: u64) -> Result<[f64; 4]> {
-    let (mut rng, mut times) = (fastrand::Rng::with_seed(1), [(); 4].map(|()| Vec::new()));
-    for _ in 0..9 {
-        let start = async { Pool::open(location, &OpenOptions::default()).await?.attach(&name(0), None).await };
-        times[0].push(milliseconds(start).await?);
+const ROWS: [&str; 5] = [
+    "Open the pool",
+    "The first lookup, with an empty cache",
+    "2,000 random lookups after that",
+    "The same lookups again, from the cache",
+    "Durable create",
+];
+
+/// The median of each of [`ROWS`].
+async fn sample(location: &Location, count: u64) -> Result<[f64; 5]> {
+    let (mut rng, mut times) = (fastrand::Rng::with_seed(1), ROWS.map(|_| Vec::new()));
+    for _ in 0..101 {
+        let start = Instant::now();
+        let pool = Pool::open(location, &OpenOptions::default()).await?;
+        times[0].push(start.elapsed().as_secs_f64() * 1e3);
+        times[1].push(milliseconds(pool.attach(&name(rng.u64(..count)), None)).await?);
     }
     let pool = Pool::open(location, &OpenOptions::default()).await?;
     let working_set: Vec<String> = (0..2000).map(|_| name(rng.u64(..count))).collect();
-    for times in &mut times[1..3] {
+    for times in &mut times[2..4] {
         for name in &working_set {
             times.push(milliseconds(pool.attach(name, None)).await?);
         }
     }
     for number in count..count + 200 {
-        times[3].push(milliseconds(pool.create(&name(number), MIB, Content::Empty)).await?);
+        times[4].push(milliseconds(pool.create(&name(number), MIB, Content::Empty)).await?);
     }
     for_each(count..count + 200, async |number| pool.remove(&name(number), false).await).await?;
     pool.close().await.map(|()| times.map(median))
@@ -61,8 +72,7 @@ pub async fn run() -> Result<()> {
         filled = count;
     }
     table("Volumes in one folder: median microseconds", &["", "10,000", "1,000,000", "Ratio"]);
-    let rows = ["Open the pool and attach", "Lookup after a restart", "Lookup, repeated", "Durable create"];
-    for (row, title) in rows.iter().enumerate() {
+    for (row, title) in ROWS.iter().enumerate() {
         let (few, many) = (figures[0][row] * 1e3, figures[1][row] * 1e3);
         println!("| {title} | {few:.1} | {many:.1} | {:.2}x |", many / few);
     }

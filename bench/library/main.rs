@@ -43,7 +43,6 @@ fn main() -> Result<()> {
             "papers" => block_on(papers::run())?,
             "catalogue" => block_on(catalogue::run())?,
             "snapshots" => block_on(snapshots::run())?,
-
             _ => {
                 return Err(softpool::Error::new(
                     softpool::ErrorKind::Invalid,

@@ -2,15 +2,16 @@
 
 use std::time::Instant;
 
+use futures_util::future::join_all;
 use softpool::fs::{Engine, File};
 use softpool::{Buffer, OpenOptions, Result};
 
 use crate::{MIB, median, new_pool, table};
 
-const FOLDERS: u32 = 20;
-const FILES_PER_FOLDER: u32 = 100;
-const ROUNDS: usize = 3;
-const PHASES: [&str; 4] = ["Create empty files", "Create 4 KiB files", "Copy", "Remove"];
+const FOLDERS: usize = 50;
+const FILES_PER_FOLDER: usize = 100;
+const ROUNDS: usize = 5;
+const PHASES: [&str; 5] = ["Create empty files", "Create 4 KiB files", "Copy", "Copy, one file at a time", "Remove"];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Scheme {
@@ -38,17 +39,27 @@ impl Run {
         Ok(self.engine.lookup(directory, name).await?.expect("an earlier phase made it"))
     }
 
-    async fn build(&self, tree: &str, content: impl AsyncFn(&str, &str) -> Result<Buffer>) -> Result<()> {
+    /// Names are made one by one. The data of `together` files is then in flight at once, under every scheme: the
+    /// papers' systems all delayed their data writes in a cache, and the engine has none.
+    async fn build(
+        &self,
+        tree: &str,
+        together: usize,
+        content: impl AsyncFn(&str, &str) -> Result<Buffer>,
+    ) -> Result<()> {
         let (engine, root) = (&self.engine, self.engine.root());
         let top = self.ordered(&root, engine.mkdir(&root, tree)).await?;
         for folder in (0..FOLDERS).map(|number| format!("folder-{number}")) {
-            let directory = self.ordered(&top, engine.mkdir(&top, &folder)).await?;
+            let (directory, mut files) = (self.ordered(&top, engine.mkdir(&top, &folder)).await?, Vec::new());
             for name in (0..FILES_PER_FOLDER).map(|number| format!("file-{number}")) {
-                let file = self.ordered(&directory, engine.create(&directory, &name)).await?;
-                let data = content(&folder, &name).await?;
-                if !data.is_empty() {
-                    file.write(0, data).await?;
-                }
+                files.push((self.ordered(&directory, engine.create(&directory, &name)).await?, name));
+            }
+            let fill = async |(file, name): &(File, String)| {
+                let data = content(&folder, name).await?;
+                if data.is_empty() { Ok(()) } else { file.write(0, data).await }
+            };
+            for files in files.chunks(together) {
+                join_all(files.iter().map(async |file| fill(file).await)).await.into_iter().collect::<Result<()>>()?;
             }
         }
         Ok(())
@@ -71,9 +82,10 @@ impl Run {
             self.open(&self.open(&self.open(&root, "small").await?, folder).await?, name).await?.read(0, 4096).await
         };
         match phase {
-            0 => self.build("empty", async |_, _| Ok(Buffer::default())).await,
-            1 => self.build("small", async |_, _| Ok([7; 4096][..].into())).await,
-            2 => self.build("copy", copy).await,
+            0 => self.build("empty", FILES_PER_FOLDER, async |_, _| Ok(Buffer::default())).await,
+            1 => self.build("small", FILES_PER_FOLDER, async |_, _| Ok([7; 4096][..].into())).await,
+            2 => self.build("copy", FILES_PER_FOLDER, copy).await,
+            3 => self.build("slow copy", 1, copy).await,
             _ => self.remove(&root, b"small").await,
         }
     }
@@ -100,8 +112,10 @@ async fn measure(scheme: Scheme) -> Result<Vec<[f64; 3]>> {
 
 pub async fn run() -> Result<()> {
     let mut rounds: [Vec<Vec<[f64; 3]>>; 3] = Default::default();
+    let mut schemes = [Scheme::SoftUpdates, Scheme::Synchronous, Scheme::NoOrder];
     for _ in 0..ROUNDS {
-        for scheme in [Scheme::SoftUpdates, Scheme::Synchronous, Scheme::NoOrder] {
+        schemes.reverse();
+        for scheme in schemes {
             rounds[scheme as usize].push(measure(scheme).await?);
         }
     }
