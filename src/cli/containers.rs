@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::text::quoted;
 use crate::device::Location;
+use crate::server::quoted;
 
 /// Where the signature is, the signature, and qemu-img's name for the format.
 const CONTAINERS: [(usize, &[u8], &str); 10] = [

@@ -5,10 +5,11 @@ use serde_json::{Value, json};
 use super::call::{Call, ask, collect};
 use super::failure::{About, Outcome};
 use super::output::{Output, progress_bar};
-use super::text::{printable, quoted, size, table};
+use super::text::{printable, size, table};
 use crate::device::Location;
 use crate::runtime::block_on;
 use crate::server::control::{Command, Event, StatusReport, when_idle};
+use crate::server::quoted;
 use crate::{Damage, InitOptions, Owner, Pool, ScrubReport};
 
 pub(super) fn init(pool: &Location, wanted: Option<u64>, force: bool, output: Output) -> Outcome {

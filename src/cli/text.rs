@@ -16,13 +16,6 @@ pub(super) fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(|each| if acts(each) { each.escape_default().to_string() } else { each.into() }).collect()
 }
 
-/// As one word of a shell command.
-pub(super) fn quoted(word: impl ToString) -> String {
-    let word = word.to_string();
-    let plain = !word.is_empty() && word.chars().all(|each| each.is_alphanumeric() || "/._-+:@%,=".contains(each));
-    if plain { word } else { format!("'{}'", word.replace('\'', r"'\''")) }
-}
-
 pub(super) fn size(bytes: u64) -> String {
     let step = (bytes.max(1).ilog2() / 10) as usize;
     let number = format!("{:.1}", bytes as f64 / (1u64 << (10 * step)) as f64);
@@ -87,10 +80,5 @@ mod tests {
             [-1, 951_782_400, 4_107_542_400].map(date),
             ["1969-12-31 23:59", "2000-02-29 00:00", "2100-03-01 00:00"]
         );
-    }
-
-    #[test]
-    fn quoting_keeps_one_word() {
-        assert_eq!(["ci/a@1", "it's $x", ""].map(quoted), ["ci/a@1", r"'it'\''s $x'", "''"]);
     }
 }

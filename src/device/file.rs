@@ -154,7 +154,7 @@ impl LocalFile {
     }
 
     pub(super) fn host_percent_full(&self) -> Option<u64> {
-        let host = nix::sys::statvfs::fstatvfs(&*self.file).ok().filter(|_| !self.is_drive)?;
+        let host = nix::sys::statvfs::fstatvfs(&*self.file).ok()?;
         // As df counts: what only root may use is left out.
         let used = host.blocks().saturating_sub(host.blocks_free());
         (used * 100).checked_div(used + host.blocks_available())

@@ -2,6 +2,7 @@
 //!
 //! A request that has completed is not durable until a flush that began after it has completed too.
 
+mod discard;
 mod file;
 mod location;
 pub(crate) mod rbd;
@@ -14,6 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 pub(crate) use location::Access;
 pub use location::{Location, OpenError};
+use parking_lot::Mutex;
 pub use rbd::ImageName;
 
 use crate::runtime::{Buffer, Completion};
@@ -71,9 +73,17 @@ enum Medium {
 /// Requests that have completed since the device was opened.
 #[derive(Default)]
 pub(crate) struct Counters {
+    reads: AtomicU64,
     pub writes: AtomicU64,
     pub flushes: AtomicU64,
     pub errors: AtomicU64,
+}
+
+impl Counters {
+    /// Reads and writes. Background work watches this, to see whether others are using the device.
+    pub(crate) fn transfers(&self) -> u64 {
+        self.reads.load(Ordering::Relaxed) + self.writes.load(Ordering::Relaxed)
+    }
 }
 
 pub(crate) struct Device {
@@ -82,6 +92,7 @@ pub(crate) struct Device {
     pub counters: Counters,
     /// Starts out set: a process that was killed leaves writes behind that are not durable.
     unflushed: AtomicBool,
+    pace: Mutex<discard::Pace>,
 }
 
 impl Device {
@@ -90,7 +101,7 @@ impl Device {
     }
 
     fn on(traits: Traits, medium: Medium) -> Self {
-        Self { medium, traits, counters: Counters::default(), unflushed: AtomicBool::new(true) }
+        Self { medium, traits, counters: Counters::default(), unflushed: AtomicBool::new(true), pace: Mutex::default() }
     }
 
     pub(crate) fn size(&self) -> io::Result<u64> {
@@ -107,36 +118,25 @@ impl Device {
         }
     }
 
-    pub(crate) fn is_file(&self) -> bool {
-        matches!(&self.medium, Medium::Local(file) if !file.is_drive)
+    fn file(&self) -> Option<&file::LocalFile> {
+        match &self.medium {
+            Medium::Local(file) if !file.is_drive => Some(file),
+            _ => None,
+        }
     }
 
-    /// Whether anything but zeroes is found: anywhere in a file; in a drive, at both ends and at 256 places between.
-    pub(crate) async fn holds_data(&self) -> io::Result<bool> {
-        const PIECE: u64 = 1 << 20;
-        let size = self.size()?;
-        if let Medium::Local(file) = &self.medium
-            && !file.is_drive
-        {
-            return file.holds_data();
-        }
-        let ends = (0..8).map(|piece| piece * PIECE).chain([size.saturating_sub(PIECE)]).map(|at| (at, PIECE));
-        for (at, length) in ends.chain((1..256).map(|part| (size / 256 * part, 64 << 10))) {
-            let at = at - at % 4096;
-            let length = length.min((size - size % 4096).saturating_sub(at));
-            if self.read(at, Buffer::recycled(length as usize)).await?.iter().any(|&byte| byte != 0) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+    pub(crate) fn is_file(&self) -> bool {
+        self.file().is_some()
+    }
+
+    /// Whether a file holds anything but zeroes. Other devices cannot tell without reading all of themselves.
+    pub(crate) fn holds_data(&self) -> Option<io::Result<bool>> {
+        self.file().map(file::LocalFile::holds_data)
     }
 
     /// How full the file system under a pool file is.
     pub(crate) fn host_percent_full(&self) -> Option<u64> {
-        match &self.medium {
-            Medium::Local(file) => file.host_percent_full(),
-            Medium::Other(_) => None,
-        }
+        self.file()?.host_percent_full()
     }
 
     pub(crate) async fn read(&self, offset: u64, buffer: Buffer) -> io::Result<Buffer> {
@@ -171,6 +171,7 @@ impl Device {
         }
         let counter = match action {
             _ if outcome.1.is_err() => &self.counters.errors,
+            Action::Read => &self.counters.reads,
             Action::Write => &self.counters.writes,
             Action::Flush => &self.counters.flushes,
             _ => return outcome,

@@ -17,6 +17,6 @@ pub(crate) use completion::{Completer, Completion, completion};
 pub(crate) use event::{Event, yield_now};
 pub(crate) use file_op::{FileAction, FileOp};
 pub use reactor::block_on;
-pub(crate) use reactor::{ready, set_spin, sleep};
+pub(crate) use reactor::{ready, set_spin, sleep, submit_queued};
 pub(crate) use ring::io_uring_problem;
 pub(crate) use tasks::TaskSet;

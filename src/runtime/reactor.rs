@@ -217,6 +217,11 @@ pub(crate) fn set_spin(limit: Duration) {
     with_reactor(|reactor| reactor.spin_limit = limit);
 }
 
+/// Hands this thread's queued I/O to the kernel now, and not when the task next waits.
+pub(crate) fn submit_queued() {
+    with_reactor(Reactor::collect);
+}
+
 /// An operation in this thread's ring.
 pub(super) struct InRing {
     key: Option<usize>,

@@ -25,8 +25,15 @@ pub(crate) enum Reply {
     Failed(Failure),
 }
 
-/// Runs `operation`. Only a WRITE has a `payload`, and only BLOCK_STATUS looks at `sources`.
-pub(crate) async fn execute(volume: &Volume, operation: Operation, sources: &[StatusSource], payload: Buffer) -> Reply {
+/// Runs `operation`. Only a WRITE has a `payload` and heeds the hint `flush_follows`, and only BLOCK_STATUS looks at
+/// `sources`.
+pub(crate) async fn execute(
+    volume: &Volume,
+    operation: Operation,
+    sources: &[StatusSource],
+    payload: Buffer,
+    flush_follows: bool,
+) -> Reply {
     let (offset, length) = (operation.offset, u64::from(operation.length));
     let done = |()| Reply::Done;
     // Rare commands are boxed, so that they do not set the size of every request's future.
@@ -34,6 +41,9 @@ pub(crate) async fn execute(volume: &Volume, operation: Operation, sources: &[St
         Command::Flush => volume.flush().await.map(done),
         _ if length == 0 => Ok(Reply::Done),
         Command::Read => volume.read(offset, operation.length as usize).await.map(Reply::Data),
+        Command::Write if flush_follows || operation.fua => {
+            Box::pin(volume.write_before_flush(offset, payload)).await.map(done)
+        }
         Command::Write => volume.write(offset, payload).await.map(done),
         Command::Trim => Box::pin(volume.trim(offset, length)).await.map(done),
         Command::Cache => Box::pin(volume.prefetch(offset, length)).await.map(done),

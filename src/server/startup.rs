@@ -10,6 +10,7 @@ use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use super::config::Config;
 use super::exports::DEFAULT_VOLUME;
 use super::listeners::Endpoint;
+use super::quoted;
 use crate::{Content, Error, InitOptions, Location, OpenOptions, Pool};
 
 const DEFAULT_VOLUME_SIZE: u64 = 100 << 30;
@@ -62,13 +63,13 @@ pub(super) fn announce(location: &Location, endpoints: &[Endpoint], volume: Opti
     let addresses: Vec<String> = endpoints.iter().map(Endpoint::to_string).collect();
     let mut text = format!("Serving {location} on {}\n", addresses.join(" and "));
     if volume.is_none() {
-        let pool = quoted(&location.to_string());
+        let pool = quoted(location);
         text += &format!("Make a volume:\n  softpool create {pool} NAME --size 10G\n");
     }
     if let Some(endpoint) = endpoints.first() {
         let server = match endpoint {
             Endpoint::Unix(path) => {
-                format!("-unix {}", quoted(&std::path::absolute(path).as_ref().unwrap_or(path).to_string_lossy()))
+                format!("-unix {}", quoted(std::path::absolute(path).as_ref().unwrap_or(path).display()))
             }
             Endpoint::Tcp(address) => {
                 let host = if address.ip().is_unspecified() { "localhost".into() } else { address.ip().to_string() };
@@ -83,10 +84,4 @@ pub(super) fn announce(location: &Location, endpoints: &[Endpoint], volume: Opti
     }
     // Nobody need be reading.
     let _ = std::io::stdout().write_all(text.as_bytes());
-}
-
-/// `text` as one word of a shell command.
-fn quoted(text: &str) -> String {
-    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-@:+".contains(c));
-    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }

@@ -5,7 +5,11 @@ use std::collections::VecDeque;
 use slab::Slab;
 use smallvec::SmallVec;
 
+use super::PageAddress;
 use super::schedule::{Delay, Schedule, Target};
+
+/// Bounds the search for pages that are worth writing early.
+const MOST_NODES_AHEAD: usize = 64;
 
 /// Something that is not durable yet. It is a plain value, and stays valid after it has been met.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -137,6 +141,22 @@ impl<W> Graph<W> {
                 self.schedule.at_once(*target);
             }
         }
+    }
+
+    /// Some of the pages that `dep` needs and that may be written now, in order. Nothing is hurried.
+    pub(crate) fn writable_pages(&self, dep: Dep) -> Vec<PageAddress> {
+        let (mut stack, mut pages) = (SmallVec::<[Dep; 16]>::from_slice(&[dep]), Vec::new());
+        for _ in 0..MOST_NODES_AHEAD {
+            let Some(dep) = stack.pop() else { break };
+            match self.nodes.get(dep.index).filter(|node| node.serial == dep.serial) {
+                Some(Node { role: Role::Gate(Target::Page(address)), unmet: 0, .. }) => pages.push(*address),
+                Some(node) => stack.extend_from_slice(&node.needs),
+                None => {}
+            }
+        }
+        pages.sort_unstable();
+        pages.dedup();
+        pages
     }
 
     /// The work items that still wait, each with what it waits for.

@@ -71,9 +71,21 @@ pub(crate) struct Rules {
 }
 
 impl Rules {
-    /// No write waits for another. Durability is still had by a flush.
+    /// No write waits for another. What is kept guards I/O in flight, and gives durability by a flush.
     #[cfg(feature = "testing")]
-    pub(crate) const UNORDERED: Self = Self { removed: (1 << Rule::FreeAfterDrain as u8) - 1 };
+    pub(crate) fn unordered() -> Self {
+        use Rule::*;
+        let kept = [
+            FreeAfterDrain,
+            ReuseAfterDiscard,
+            BarrierAfterPages,
+            BarrierOnSync,
+            BarrierOnOpen,
+            ChangeAfterDirtyMark,
+            CleanMarkAfterAll,
+        ];
+        Self { removed: kept.into_iter().fold(u64::MAX, |removed, rule| removed & !(1 << rule as u8)) }
+    }
 
     #[cfg(not(any(test, feature = "testing")))]
     pub(crate) const fn has(self, _: Rule) -> bool {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::mem::take;
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
@@ -22,6 +23,7 @@ const BATCH: usize = 64;
 const AT_ONCE: usize = 16;
 /// How much pending freeing a listing waits for, so that `exclusive` is right just after a change.
 const BATCHES_OF_FREES: usize = 16;
+const PATIENCE_WITH_FREES: Duration = Duration::from_millis(250);
 
 /// A volume or snapshot, under one of its names. Sizes are bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -116,7 +118,7 @@ impl Pool {
     pub async fn list(&self, filter: &ListFilter, mut visit: impl FnMut(VolumeInfo) -> ControlFlow<()>) -> Result<()> {
         if self.core().state.read().has_unfinished_frees() {
             // The figures of a pool that cannot be written are only a little older.
-            let _ = self.core().catch_up(BATCHES_OF_FREES).await;
+            let _ = self.core().catch_up(BATCHES_OF_FREES, PATIENCE_WITH_FREES).await;
         }
         // Several are described at once, so that their reads of the device overlap.
         let mut describe_all = async |entries: Vec<(String, Result<Found>)>| {

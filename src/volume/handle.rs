@@ -6,6 +6,7 @@ use super::Pool;
 use super::name::Name;
 use super::resolve::{find, home_of, is_snapshot, text_of};
 use super::users::{Hold, User};
+use crate::fs::core::{State, Try};
 use crate::fs::format::{Cookie, Fid, Flags, Inode};
 use crate::fs::{Error, ErrorKind, Extent, File, Result, Side, ZeroMode};
 use crate::runtime::Buffer;
@@ -96,6 +97,10 @@ impl Volume {
         self.file.overwrite(offset, data)
     }
 
+    pub(crate) fn write_before_flush(&self, offset: u64, data: Buffer) -> impl Future<Output = Result<()>> {
+        self.file.overwrite_before_sync(offset, data)
+    }
+
     /// Makes durable every write that has returned, through any handle of this volume.
     pub fn flush(&self) -> impl Future<Output = Result<()>> {
         self.file.sync()
@@ -131,10 +136,14 @@ impl Volume {
         self.file.changes_since(&base.file, offset, length, limit).await
     }
 
+    fn tag_directory(&self, state: &State) -> Try<Option<Cookie>> {
+        Ok(state.current(self.home)?.map(|_| state.side(self.home, Side::Snapshots)).transpose()?.flatten())
+    }
+
     /// The tags of its volume's snapshots, or of the first 1024.
     pub(crate) async fn snapshot_tags(&self) -> Result<Vec<String>> {
         let tags = self.file.core().look(|state| {
-            let tags = state.current(self.home)?.map(|_| state.side(self.home, Side::Snapshots)).transpose()?.flatten();
+            let tags = self.tag_directory(state)?;
             tags.map_or(Ok(Vec::new()), |tags| state.children_of(tags, None, MOST_TAGS))
         });
         Ok(tags.await?.iter().map(|(tag, _)| text_of(tag)).collect())
@@ -144,7 +153,7 @@ impl Volume {
     pub(crate) async fn sibling(&self, tag: &str) -> Result<Self> {
         let (core, volume) = (self.file.core(), self.name.split_once('@').map_or(&*self.name, |(volume, _)| volume));
         let sibling = core.change(|state| {
-            let tags = state.current(self.home)?.map(|_| state.side(self.home, Side::Snapshots)).transpose()?.flatten();
+            let tags = self.tag_directory(state)?;
             let found = tags.map(|tags| state.lookup(tags, tag.as_bytes())).transpose()?.flatten();
             Ok(found.map(|(file, inode)| {
                 Self::new(state.open(core, file), &inode, format!("{volume}@{tag}"), self.home, None)

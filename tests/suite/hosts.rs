@@ -23,6 +23,12 @@ impl Mount {
         pool.path = point.join("pool.img");
         Self(point)
     }
+
+    fn ext4_under(pool: &mut TestPool, size: &str) -> Self {
+        let host = pool.file("host");
+        program("mke2fs -q -t ext4 -b 4096 -m 0").args([&host, size]).succeeds();
+        Self::under(pool, "-o loop", &host)
+    }
 }
 
 impl Drop for Mount {
@@ -105,12 +111,34 @@ fn without_direct_io_it_says_so_and_serves() {
 }
 
 #[test]
+#[ignore = "needs root and e2fsprogs"]
+fn a_filling_host_disk_is_warned_of_once_at_each_level() {
+    let mut pool = TestPool::missing();
+    let mount = Mount::ext4_under(&mut pool, "4G");
+    pool.run("init", &["--size", "10G"]);
+    pool.create("v", "8G");
+    let server = pool.serve();
+    let (mut client, mut offset) = (nbd::Client::simple(&server.socket, "v"), 0);
+    let warnings = |level| server.log().matches(&format!("holds the pool file is over {level}% full")).count();
+    for (level, expected) in [(80, [1, 0]), (95, [1, 1])] {
+        assert_eq!(warnings(level), 0);
+        let host = nix::sys::statvfs::statvfs(&mount.0).unwrap();
+        let ballast = (host.blocks_available() - host.blocks() * (99 - level) / 100) * 4096;
+        program("fallocate -l").arg(ballast.to_string()).arg(mount.0.join(level.to_string())).succeeds();
+        wait_until("the log warns", || {
+            client.write(offset, &[1; 512]);
+            offset += BLOCK;
+            warnings(level) > 0
+        });
+        assert_eq!([80, 95].map(warnings), expected);
+    }
+}
+
+#[test]
 #[ignore = "needs root, e2fsprogs and qemu-utils"]
 fn a_full_host_disk_loses_nothing_and_has_ways_out() {
     let mut pool = TestPool::missing();
-    let host = pool.file("host");
-    program("mke2fs -q -t ext4 -b 4096 -m 0").args([&host, "400M"]).succeeds();
-    let mount = Mount::under(&mut pool, "-o loop", &host);
+    let mount = Mount::ext4_under(&mut pool, "400M");
     program("fallocate -l 150M").arg(mount.0.join("ballast")).succeeds();
     pool.run("init", &["--size", "10G"]);
     let precious = noise(1, 4 << 20);

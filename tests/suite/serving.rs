@@ -256,6 +256,26 @@ fn a_command_waits_for_a_client_that_has_just_hung_up() {
 }
 
 #[test]
+fn the_flush_of_a_steady_client_is_begun_early_and_not_done_twice() {
+    let (pool, server) = served("1G");
+    let mut client = Client::simple(&server.socket, "v");
+    let flushes = || pool.space("device_flushes");
+    for byte in 0..3 {
+        client.write(0, &[byte; 4096]);
+        client.run(FLUSH, 0, 0, 0);
+    }
+    let mut step = || {
+        let before = flushes();
+        client.write(0, &[3; 4096]);
+        let is_flushed = (0..100).any(|_| flushes() > before);
+        client.run(FLUSH, 0, 0, 0);
+        is_flushed && flushes() == before + 1
+    };
+    // Background write-back flushes too, until it has nothing left to write.
+    wait_until("five writes in a row are flushed unasked, and once", || (0..5).all(|_| step()));
+}
+
+#[test]
 fn every_name_is_listed() {
     for count in [0, 1, 1000] {
         let (pool, names) = (TestPool::new(), (0..count).map(|n| format!("ci/runner-{n:04}")).collect::<Vec<_>>());

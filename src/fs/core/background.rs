@@ -28,7 +28,7 @@ impl State {
     }
 
     fn wants_work(&self) -> bool {
-        !self.roles.working && !self.backing_off && self.frees.has_work(true)
+        !self.roles.working && !self.is_work_awaited() && !self.backing_off && self.frees.has_work(true)
     }
 
     pub(super) fn has_chores(&self) -> bool {
@@ -81,7 +81,7 @@ impl Core {
         };
         let writing = self.repeat(State::wants_writing, write);
         let refills = self.repeat(State::wants_refill, async || self.refill(None).await.map(drop));
-        let work = self.repeat(State::wants_work, async || self.run_work(true).await);
+        let work = self.repeat(State::wants_work, async || self.run_work(&State::is_work_awaited).await);
         let sweep = self.repeat(State::wants_sweep, async || self.sweep().await);
         join5(ticks, writing, refills, work, sweep).await;
     }

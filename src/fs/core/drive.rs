@@ -1,5 +1,11 @@
 //! Running an operation to its end, curing each of its stalls.
 
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+use parking_lot::RwLockWriteGuard;
+
 use super::load::Pins;
 use super::{Core, Need, Stall, State, Try};
 use crate::fs::Result;
@@ -21,6 +27,11 @@ impl Core {
     pub(crate) fn mutate<T>(&self, step: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.write();
         let result = step(&mut state);
+        self.tidy_up(state);
+        result
+    }
+
+    fn tidy_up(&self, mut state: RwLockWriteGuard<'_, State>) {
         state.collect_work();
         state.purge_files(false);
         state.cache.trim();
@@ -29,7 +40,6 @@ impl Core {
         if has_chores {
             self.chores.notify();
         }
-        result
     }
 
     /// Runs an operation that changes nothing, beside any number of others.
@@ -47,7 +57,7 @@ impl Core {
         let mut pins = Pins::new(self);
         loop {
             match self.mutate(&mut operation) {
-                Err(Stall::Load(pages)) => self.load(pages, &mut pins).await?,
+                Err(Stall::Load(pages)) => self.load(pages, &mut pins).boxed_local().await?,
                 outcome => return outcome,
             }
         }
@@ -59,14 +69,25 @@ impl Core {
             let progress = self.progress.listen();
             match attempt() {
                 Ok(value) => return Ok(value),
-                Err(Stall::Failed(error)) => return Err(error),
-                Err(Stall::Busy) => progress.await,
-                // Boxed, so that the common case stays a small future.
-                Err(Stall::Load(pages)) => Box::pin(self.load(pages, &mut pins)).await?,
-                Err(Stall::Durable(dep)) => Box::pin(self.wait(dep)).await?,
-                Err(Stall::Space(need)) => Box::pin(self.make_space(need)).await?,
-                Err(Stall::Pressure) => Box::pin(self.relieve()).await?,
+                Err(stall) => self.cure(stall, progress, &mut pins).await?,
             }
+        }
+    }
+
+    /// Boxed, so that the common case stays a small future, and each operation compiles to little code.
+    fn cure<'a>(
+        &'a self,
+        stall: Stall,
+        progress: impl Future<Output = ()> + 'a,
+        pins: &'a mut Pins<'_>,
+    ) -> LocalBoxFuture<'a, Result<()>> {
+        match stall {
+            Stall::Failed(error) => Box::pin(std::future::ready(Err(error))),
+            Stall::Busy => Box::pin(progress.map(Ok)),
+            Stall::Load(pages) => Box::pin(self.load(pages, pins)),
+            Stall::Durable(dep) => Box::pin(self.wait(dep)),
+            Stall::Space(need) => Box::pin(self.make_space(need)),
+            Stall::Pressure => Box::pin(self.relieve()),
         }
     }
 
@@ -140,28 +161,42 @@ impl Core {
 
     async fn take_turn(&self, turn: Turn, progress: impl Future<Output = ()>) -> Result<()> {
         match turn {
-            Turn::Write => return self.write_round().await,
-            Turn::Work => return Box::pin(self.run_work(true)).await,
-            Turn::Listen => progress.await,
-            Turn::Done | Turn::FindSpace => {}
+            Turn::Write => self.write_round().await,
+            Turn::Work => self.awaiting_work(Box::pin(self.run_work(&|_| false))).await,
+            Turn::Listen => self.awaiting_work(progress.map(Ok)).await,
+            Turn::Done | Turn::FindSpace => Ok(()),
         }
-        Ok(())
     }
 
-    /// Makes all changes so far durable, and does the work that follows from them. After `batches` batches it
-    /// leaves the freeing of blocks to the background.
-    pub(crate) async fn catch_up(&self, mut batches: usize) -> Result<()> {
-        for _ in 0..batches.saturating_add(64) {
-            let all = self.mutate(|state| state.cache.graph.everything());
-            self.wait(all).await?;
-            self.progress.until(|| !self.state.read().roles.working).await;
-            if !self.state.read().frees.has_work(batches > 0) {
-                break;
+    async fn awaiting_work(&self, wait: impl Future<Output = Result<()>>) -> Result<()> {
+        self.state.write().roles.awaiting_work += 1;
+        let outcome = wait.await;
+        self.mutate(|state| state.roles.awaiting_work -= 1);
+        outcome
+    }
+
+    /// Makes all changes so far durable, and does the work that follows from them. It leaves the freeing of blocks
+    /// to the background after `batches` batches, or once their discards have taken `patience`.
+    pub(crate) async fn catch_up(&self, batches: usize, patience: Duration) -> Result<()> {
+        let before = self.device.time_in_discards();
+        let work = async {
+            for batch in 0..batches.saturating_add(64) {
+                let is_enough = |_: &State| batch >= batches || self.device.time_in_discards() - before > patience;
+                // Work that is ready goes first, so that one flush serves many batches.
+                let all = self.mutate(|state| {
+                    (batch == 0 || !state.frees.has_work(!is_enough(state))).then(|| state.cache.graph.everything())
+                });
+                self.wait(all.unwrap_or(Dep::MET)).await?;
+                self.progress.until(|| !self.state.read().roles.working).await;
+                if self.mutate(|state| state.frees.has_work(!is_enough(state))) {
+                    self.run_work(&is_enough).await?;
+                } else if all.is_some() {
+                    break;
+                }
             }
-            self.run_work(batches > 0).await?;
-            batches = batches.saturating_sub(1);
-        }
-        Ok(())
+            Ok(())
+        };
+        self.awaiting_work(Box::pin(work)).await
     }
 }
 

@@ -28,6 +28,8 @@ pub(crate) struct FileState {
     pub settle_on_close: bool,
     /// The value of [`State::map_version`] at its latest change.
     pub map_version: u64,
+    /// A copy whose count of used fragments is wrong by as much as this file's.
+    pub miscounted_like: Option<InodeNumber>,
 }
 
 #[derive(Default)]

@@ -1,5 +1,7 @@
 //! Making, opening, growing and closing a pool.
 
+use std::time::Duration;
+
 use parking_lot::RwLock;
 
 use super::{Core, State};
@@ -11,6 +13,9 @@ use crate::fs::format::{
 use crate::fs::{Error, ErrorKind, Result};
 use crate::runtime::{Buffer, Event};
 use crate::softdep::{Dep, PAGE, Rule, Rules, payload_mut};
+
+/// How long a clean stop goes on with the discards of frees that the next start could resume.
+const PATIENCE_AT_CLOSE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
@@ -166,9 +171,10 @@ impl Core {
 
     async fn write_clean_state(&self, token: u64) -> Result<()> {
         self.change(State::begin_background_change).await?;
-        self.catch_up(self.batches_at_close).await?;
+        // Clients wait for the server that will take the token.
+        self.catch_up(if token == 0 { self.batches_at_close } else { 0 }, PATIENCE_AT_CLOSE).await?;
         while let Some(batches) = self.mutate(State::work_before_close) {
-            self.catch_up(batches).await?;
+            self.catch_up(batches, PATIENCE_AT_CLOSE).await?;
         }
         let saved = self.mutate(|state| {
             let backlog = state.frees.backlog();

@@ -21,6 +21,8 @@ pub(crate) struct Roles {
     pub chores: usize,
     /// Tasks that wait for a dependency. They write what is urgent themselves, which saves a thread hop.
     pub waiting: usize,
+    /// Tasks that wait for work items. They likewise run those themselves.
+    pub awaiting_work: usize,
     /// Building or asking the reverse map.
     pub mapping: bool,
 }

@@ -30,6 +30,20 @@ impl Core {
         outcome
     }
 
+    /// Writes pages that a sync of `file` will need, and does not flush. Does nothing if another task is in a round.
+    pub(crate) async fn write_ahead(&self, file: InodeNumber) {
+        let pages = self.mutate(|state| {
+            let changes = state.changes_of(file);
+            let pages = state.cache.graph.writable_pages(changes);
+            (!pages.is_empty() && !std::mem::replace(&mut state.roles.writing, true)).then_some(pages)
+        });
+        let Some(pages) = pages else { return };
+        // The sync will meet the same error, and report it.
+        let _ = self.write_pages(pages).await;
+        self.mutate(|state| state.roles.writing = false);
+        self.progress.notify();
+    }
+
     async fn write_targets(&self, mut targets: Vec<Target>) -> Result<()> {
         let (mut pages, mut barrier_is_due) = (Vec::new(), false);
         while !targets.is_empty() {

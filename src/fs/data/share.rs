@@ -31,7 +31,7 @@ impl State {
 impl File {
     /// A file with no name that holds every write that has been answered. Writes in flight end first.
     pub(crate) async fn share(&self, flags: Flags) -> Result<Self> {
-        let _locked = self.writes().lock(RangeLock::WHOLE_FILE).await;
+        let locked = self.writes().lock(RangeLock::WHOLE_FILE).await;
         let change = self.core().change(|state| {
             state.begin_change()?;
             let free = state.find_free_inode()?;
@@ -39,9 +39,17 @@ impl File {
             let after = state.share_contents(self.number(), &mut copy)?;
             state.take_inode(free.inode, &copy, after);
             state.note_map_change(free.inode);
-            Ok(state.open(self.core(), free))
+            let miscount = (!state.has_exact_count(&copy)).then_some(copy.used);
+            state.files.entry(self.number()).miscounted_like = miscount.map(|_| free.inode);
+            Ok((state.open(self.core(), free), miscount))
         });
-        change.await
+        let (copy, miscount) = change.await?;
+        drop(locked);
+        if let Some(miscount) = miscount {
+            // Whoever asks for the count will meet the same error, and report it.
+            let _ = Box::pin(self.recount_through(&copy, miscount)).await;
+        }
+        Ok(copy)
     }
 
     /// Takes the contents and size of `source`, which nobody writes, in one sector write.
@@ -56,7 +64,8 @@ impl File {
             let switched = state.store_inode(self.number(), &new, Inode::CONTENTS.and(Inode::FLAGS), after);
             state.note_change(self.number(), switched);
             state.note_map_change(self.number());
-            state.files.entry(self.number()).tail_is_clean = false;
+            let file = state.files.entry(self.number());
+            (file.tail_is_clean, file.miscounted_like) = (false, None);
             state.release(switched, old.subtrees().collect(), old.used);
             Ok(switched)
         });

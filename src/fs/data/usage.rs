@@ -3,8 +3,8 @@
 use std::ops::{ControlFlow, Range};
 
 use super::{check_readable, range_of};
-use crate::fs::core::State;
-use crate::fs::format::{Flags, Inode};
+use crate::fs::core::{State, Try};
+use crate::fs::format::{Flags, Inode, InodeNumber};
 use crate::fs::map::Selection;
 use crate::fs::{File, Result};
 use crate::softdep::{Dep, PAGE};
@@ -39,6 +39,14 @@ impl State {
             (true, true) => Inode::ALWAYS,
             (true, false) => self.superblock.epoch,
         }
+    }
+
+    fn store_count(&mut self, file: InodeNumber, used: u64) -> Try<()> {
+        let inode = self.inode(file)?;
+        let inode = Inode { used, counted_in: self.count_stamp(&inode, true), ..inode };
+        self.store_inode(file, &inode, Inode::USED, Dep::MET);
+        self.files.entry(file).miscounted_like = None;
+        Ok(())
     }
 }
 
@@ -117,26 +125,46 @@ impl File {
         self.core().scan(self, selection, 0..u64::MAX, add).await.map(|()| fragments)
     }
 
-    /// How much the file maps. The first call after a crash reads the file's whole map.
-    pub async fn usage(&self) -> Result<Usage> {
+    /// The fragments that the file maps. A count that was void is stored, unless the map has changed meanwhile.
+    async fn used_fragments(&self) -> Result<u64> {
         let version = |state: &State| state.files.get(self.number()).map(|file| file.map_version);
         let look = self.core().look(|state| {
-            state.inode(self.number()).map(|inode| (state.has_exact_count(&inode), version(state), inode))
+            let inode = state.inode(self.number())?;
+            Ok((state.has_exact_count(&inode).then_some(inode.used), version(state)))
         });
-        let (is_exact, before, mut inode) = look.await?;
-        if !is_exact {
-            let used = self.count(Selection::Mapped).await?;
-            inode.used = used;
-            let store = self.core().change(|state| {
-                state.begin_change()?;
-                let inode = Inode { used, counted_in: state.count_stamp(&inode, true), ..state.inode(self.number())? };
-                Ok((version(state) == before).then(|| state.store_inode(self.number(), &inode, Inode::USED, Dep::MET)))
-            });
-            // A pool that cannot be written is counted again next time.
-            let _ = store.await;
-        }
-        let exclusive =
-            if inode.flags.has(Flags::MAY_SHARE) { self.count(Selection::Exclusive).await? } else { inode.used };
-        Ok(Usage { used: inode.used * PAGE as u64, exclusive: exclusive.min(inode.used) * PAGE as u64 })
+        let before = match look.await? {
+            (Some(used), _) => return Ok(used),
+            (None, before) => before,
+        };
+        let used = self.count(Selection::Mapped).await?;
+        let store = self.core().change(|state| {
+            state.begin_change()?;
+            if version(state) == before { state.store_count(self.number(), used) } else { Ok(()) }
+        });
+        // A pool that cannot be written is counted again next time.
+        let _ = store.await;
+        Ok(used)
+    }
+
+    /// Mends this file's void count, however busy the file is, by counting a `copy` that stands still. Both had the
+    /// count `miscount` when the copy was made.
+    pub(super) async fn recount_through(&self, copy: &Self, miscount: u64) -> Result<()> {
+        let used = copy.used_fragments().await?;
+        let store = self.core().change(|state| {
+            state.begin_change()?;
+            if state.files.entry(self.number()).miscounted_like != Some(copy.number()) {
+                return Ok(());
+            }
+            let now = state.inode(self.number())?.used;
+            state.store_count(self.number(), now.saturating_add(used).saturating_sub(miscount))
+        });
+        store.await
+    }
+
+    /// How much the file maps. The first call after a crash reads the file's whole map.
+    pub async fn usage(&self) -> Result<Usage> {
+        let (used, may_share) = (self.used_fragments().await?, self.inode().await?.flags.has(Flags::MAY_SHARE));
+        let exclusive = if may_share { self.count(Selection::Exclusive).await? } else { used };
+        Ok(Usage { used: used * PAGE as u64, exclusive: exclusive.min(used) * PAGE as u64 })
     }
 }

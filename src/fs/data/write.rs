@@ -129,6 +129,12 @@ impl File {
         self.write_locked(bytes.clone(), Payload::Bytes(data), bytes.end).await
     }
 
+    /// As [`Self::overwrite`], when a sync is likely to follow. The map's pages are written beside the data, so
+    /// that the sync has only to flush.
+    pub(crate) async fn overwrite_before_sync(&self, offset: u64, data: Buffer) -> Result<()> {
+        join(self.overwrite(offset, data), self.core().write_ahead(self.number())).await.0
+    }
+
     /// Writes to a file that must have at least `end` bytes. The caller has locked the sectors.
     pub(super) async fn write_locked(&self, bytes: Range<u64>, mut payload: Payload, end: u64) -> Result<()> {
         let mut sectors = widen(&bytes, self.core().device.traits.sector);

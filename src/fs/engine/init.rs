@@ -5,6 +5,7 @@ use crate::device::{Access, Action, Device, Location, OpenError};
 use crate::fs::core::Core;
 use crate::fs::format::{Geometry, MAX_POOL_SIZE, Superblock};
 use crate::fs::{Error, ErrorKind, Result};
+use crate::runtime::Buffer;
 
 const DEFAULT_SIZE: u64 = 1 << 40;
 const SMALLEST_SIZE: u64 = 32 << 20;
@@ -46,7 +47,7 @@ async fn init_device(device: Device, options: &InitOptions) -> Result<()> {
     let present = device.size()?;
     let geometry =
         geometry_for(options.size.unwrap_or(if present == 0 { DEFAULT_SIZE } else { present.min(MAX_POOL_SIZE) }))?;
-    if !options.force && device.holds_data().await? {
+    if !options.force && holds_data(&device).await? {
         return Err(Error::new(ErrorKind::Exists, "it holds data; --force overwrites that"));
     }
     if geometry.size() > present {
@@ -59,4 +60,22 @@ async fn init_device(device: Device, options: &InitOptions) -> Result<()> {
         let _ = device.apply(Action::Discard, 0, present.next_multiple_of(4096)).await;
     }
     Core::format(device, Superblock::new(uuid::Uuid::new_v4().into_bytes(), geometry)).await
+}
+
+/// Whether anything but zeroes is found: anywhere in a file; in a drive, at both ends and at 256 places between.
+async fn holds_data(device: &Device) -> std::io::Result<bool> {
+    const PIECE: u64 = 1 << 20;
+    if let Some(known) = device.holds_data() {
+        return known;
+    }
+    let size = device.size()?;
+    let ends = (0..8).map(|piece| piece * PIECE).chain([size.saturating_sub(PIECE)]).map(|at| (at, PIECE));
+    for (at, length) in ends.chain((1..256).map(|part| (size / 256 * part, 64 << 10))) {
+        let at = at - at % 4096;
+        let length = length.min((size - size % 4096).saturating_sub(at));
+        if device.read(at, Buffer::recycled(length as usize)).await?.iter().any(|&byte| byte != 0) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

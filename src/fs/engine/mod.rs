@@ -54,7 +54,7 @@ impl OpenOptions {
         }
         let rules = Rules::default();
         #[cfg(feature = "testing")]
-        let rules = if self.unordered { Rules::UNORDERED } else { rules };
+        let rules = if self.unordered { Rules::unordered() } else { rules };
         Ok(Settings { sweep: self.sweep, rules, ..Settings::new(self.cache_size) })
     }
 }
@@ -123,7 +123,7 @@ impl Engine {
     /// As [`Self::sync`], and then waits until all that has been removed is free.
     pub async fn settle(&self) -> Result<()> {
         self.sync().await?;
-        self.core().catch_up(usize::MAX).await
+        self.core().catch_up(usize::MAX, Duration::MAX).await
     }
 
     /// Enlarges the pool to `size` bytes, or to all of its device, durably. Returns the new size.

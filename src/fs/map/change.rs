@@ -77,9 +77,9 @@ impl State {
     /// Adds to a file's count of used fragments, or voids it. No sync waits for this: a crash voids it too.
     pub(crate) fn count_used(&mut self, file: InodeNumber, delta: Option<i64>) -> Try<()> {
         let mut inode = self.inode(file)?;
-        match delta {
-            Some(delta) => inode.used = inode.used.saturating_add_signed(delta),
-            None => inode.counted_in = 0,
+        match delta.and_then(|delta| inode.used.checked_add_signed(delta)) {
+            Some(used) => inode.used = used,
+            None => (inode.counted_in, self.files.entry(file).miscounted_like) = (0, None),
         }
         self.store_inode(file, &inode, Inode::USED, Dep::MET);
         self.note_map_change(file);

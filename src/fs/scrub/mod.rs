@@ -15,8 +15,11 @@ use super::{Error, ErrorKind, Result};
 use crate::runtime::Buffer;
 use crate::softdep::PageAddress;
 
-/// One read at a time, of this much, leaves the device's queue to the clients.
-const READ_BYTES: u64 = 1 << 20;
+/// A scrub has one read in flight. It is short while clients use the device, since theirs queue behind it.
+const READ_BYTES_ALONE: u64 = 1 << 20;
+const READ_BYTES_BESIDE_CLIENTS: u64 = 32 << 10;
+/// Clients count as gone after this many reads during which they did nothing.
+const QUIET_READS: u32 = 8;
 const MOST_FINDINGS: usize = 10_000;
 
 pub(crate) struct Finding {
@@ -82,12 +85,17 @@ impl Scrub<'_> {
     async fn read_data(&self, group: GroupNumber, unreadable: &mut Vec<Range<u64>>) {
         let used =
             self.core.look(|state| Ok(state.bitmap(group)?.runs(state.geometry.data_area(group), |_, used| used)));
+        let (counters, mut quiet_reads) = (&self.core.device.counters, 0);
         // A damaged bitmap has been reported with its group.
         for extent in used.await.unwrap_or_default() {
-            for start in (extent.start.byte()..extent.end().byte()).step_by(READ_BYTES as usize) {
-                let bytes = start..(start + READ_BYTES).min(extent.end().byte());
+            let mut rest = extent.start.byte()..extent.end().byte();
+            while !rest.is_empty() {
+                let length = if quiet_reads < QUIET_READS { READ_BYTES_BESIDE_CLIENTS } else { READ_BYTES_ALONE };
+                let (bytes, before) = (rest.start..rest.end.min(rest.start + length), counters.transfers());
+                rest.start = bytes.end;
                 self.read_bytes.set(self.read_bytes.get() + (bytes.end - bytes.start));
                 self.find_unreadable(bytes, unreadable).await;
+                quiet_reads = if counters.transfers() > before + 1 { 0 } else { quiet_reads + 1 };
             }
         }
     }

@@ -99,7 +99,7 @@ impl Core {
                     return Ok(true);
                 }
                 Err(error) => {
-                    self.give_back(claim.extents).await;
+                    self.give_back(claim.extents, || false).await;
                     self.mutate(|state| state.reserve.incoming.clear());
                     if zeroes && error.kind() == std::io::ErrorKind::Unsupported {
                         self.mutate(|state| state.reserve.zeroes = false);
@@ -204,8 +204,6 @@ impl State {
         self.reserve.incoming.clear();
         let zeroing = if zeroed { self.cache.graph.barrier() } else { Default::default() };
         let ready = self.join([claim.ready, self.order(Rule::PointerAfterZeroing, zeroing)]);
-        // Durable by the time it is used, a block's pointer needs no barrier of its own.
-        self.cache.graph.hurry(ready);
         for extent in claim.extents {
             if unit == Unit::Fragment {
                 self.add_fragments(extent, ready);
@@ -215,6 +213,8 @@ impl State {
             }
         }
         if unit == Unit::Block {
+            // Durable by the time it is used, a block's pointer needs no barrier of its own.
+            self.cache.graph.hurry(ready);
             let largest = LARGEST_BATCH.min(self.geometry.capacity() / 32).max(self.reserve.first_batch);
             self.reserve.batch = (2 * asked).clamp(1, largest);
         }

@@ -1,9 +1,6 @@
 //! Work items: what is left to do once a change is durable.
 
-use futures_util::future::join_all;
-
 use super::release::Release;
-use crate::device::Action;
 use crate::fs::core::{Core, Stall, State, Try};
 use crate::fs::format::{Extent, InodeNumber};
 use crate::fs::{Error, Result};
@@ -13,6 +10,8 @@ use crate::softdep::{PageAddress, Rule};
 const SETTLES_PER_BATCH: usize = 256;
 const RELEASE_STEPS_PER_BATCH: usize = 16;
 const DISCARDS_AT_ONCE: usize = 16;
+/// 16 MiB. Releases run no further ahead of their discards, which a stop has to finish.
+const MOST_UNDISCARDED: u64 = 4096;
 
 pub(crate) enum Work {
     /// Pointers whose removal is durable.
@@ -36,6 +35,11 @@ impl State {
                 Work::Settle(inode) => self.frees.unsettled.push_back(inode),
             }
         }
+    }
+
+    /// Whether work items should run at full speed, and the background leave them to those who wait.
+    pub(crate) fn is_work_awaited(&self) -> bool {
+        self.roles.awaiting_work > 0 || self.stopping
     }
 
     /// Clears the bits of the parts of `extent` that lie in blocks with other users, and returns the whole blocks.
@@ -83,15 +87,15 @@ impl State {
 }
 
 impl Core {
-    /// Does one batch of work, unless another task is at it. See [`super::Frees::has_work`] for `releases`.
-    pub(crate) async fn run_work(&self, releases: bool) -> Result<()> {
+    /// Does one batch of work, unless another task is at it. It takes releases further until `is_enough`.
+    pub(crate) async fn run_work(&self, is_enough: &dyn Fn(&State) -> bool) -> Result<()> {
         self.change(State::begin_background_change).await?;
         if self.mutate(|state| std::mem::replace(&mut state.roles.working, true)) {
             return Ok(());
         }
         self.settle_batch().await;
-        if releases {
-            self.release_batch().await;
+        if !is_enough(&self.state.read()) {
+            self.release_batch(is_enough).await;
         }
         self.free_batch().await;
         self.mutate(|state| state.roles.working = false);
@@ -108,7 +112,7 @@ impl Core {
         }
     }
 
-    async fn release_batch(&self) {
+    async fn release_batch(&self, is_enough: &dyn Fn(&State) -> bool) {
         let drained = self.mutate(|state| {
             state.frees.draining = std::mem::take(&mut state.frees.undrained);
             (!state.frees.draining.is_empty() && state.cache.rules.has(Rule::FreeAfterDrain))
@@ -136,6 +140,12 @@ impl Core {
                     state.leak_releases();
                 }),
                 Err(_) => progress.await,
+            }
+            if self.state.read().frees.unreferenced().map(|extent| extent.fragments).sum::<u64>() >= MOST_UNDISCARDED {
+                self.free_batch().await;
+                if is_enough(&self.state.read()) {
+                    return;
+                }
             }
         }
     }
@@ -166,7 +176,7 @@ impl Core {
             }
             let blocks = self.state.read().frees.discarding.clone();
             let fragments: u64 = blocks.iter().map(|extent| extent.fragments).sum();
-            self.give_back(blocks).await;
+            self.give_back(blocks, || !self.state.read().is_work_awaited()).await;
             self.mutate(|state| {
                 state.frees.discarding.clear();
                 state.frees.expected -= fragments;
@@ -175,10 +185,10 @@ impl Core {
         }
     }
 
-    /// Stages 4 and 5. A discard that fails costs the host some room, and nothing else.
-    pub(super) async fn give_back(&self, extents: Vec<Extent>) {
+    /// Stages 4 and 5.
+    pub(super) async fn give_back(&self, extents: Vec<Extent>, may_rest: impl Fn() -> bool) {
         let discards =
-            extents.iter().map(|extent| self.device.apply(Action::Discard, extent.start.byte(), extent.bytes()));
+            self.device.discard(extents.iter().map(|extent| extent.start.byte()..extent.end().byte()), may_rest);
         let is_ordered = self.state.read().cache.rules.has(Rule::ReuseAfterDiscard);
         let clear = async {
             for &extent in &extents {
@@ -188,10 +198,10 @@ impl Core {
             }
         };
         if is_ordered {
-            join_all(discards).await;
+            discards.await;
             clear.await;
         } else {
-            futures_util::future::join(clear, join_all(discards)).await;
+            futures_util::future::join(clear, discards).await;
         }
     }
 }

@@ -73,7 +73,8 @@ impl Pipeline<'_> {
         let moves_data = operation.is_some_and(|operation| matches!(operation.command, Command::Read | Command::Write));
         self.booking = self.session.seat.throttle.book(if moves_data { request.length } else { 0 }, now);
         self.expects_bulk = request.payload_length() >= 64 << 10;
-        let open = Open { request, operation, taken: now, begun: 0, running: 0, failure: checked.err() };
+        let flush_follows = operation.is_some_and(|operation| self.rhythm.flush_follows(operation.command));
+        let open = Open { request, operation, taken: now, begun: 0, running: 0, failure: checked.err(), flush_follows };
         self.current = Some(self.open.insert(open));
     }
 
@@ -164,7 +165,7 @@ impl Pipeline<'_> {
         let open = &mut self.open[key];
         open.begun += operation.length;
         open.running += 1;
-        Job { key, operation, payload, charge }
+        Job { key: Some(key), operation, flush_follows: open.flush_follows, payload, charge }
     }
 
     /// Ends the current request's turn without a further job.

@@ -8,6 +8,7 @@ mod intake;
 mod link;
 mod outbox;
 mod pipeline;
+mod rhythm;
 mod wire;
 
 use std::cell::{Cell, RefCell};
@@ -31,7 +32,7 @@ use super::log::{self, Topic};
 use super::request::StatusSource;
 use crate::Volume;
 use crate::nbd::Export;
-use crate::runtime::{TaskSet, ready, sleep};
+use crate::runtime::{TaskSet, ready, sleep, submit_queued};
 
 /// The most that one receive takes, besides payload that goes straight to its buffer.
 const SCRATCH_BYTES: usize = 160 << 10;
@@ -140,6 +141,11 @@ async fn run(link: &mut Link<'_>, bench: &Bench) -> bool {
         link.writable |= poll_slot(output.as_mut(), context).is_some();
         poll_slot(throttle.as_mut(), context);
         jobs.poll_woken(context, |finished| link.pipeline.finish(finished));
+        if let Some(job) = link.pipeline.early_flush() {
+            // It has no reply. The client's own FLUSH will meet the same failure, if there is one.
+            let _ = jobs.start(job.run(session));
+            submit_queued();
+        }
         link.send_replies();
 
         if let Some(stop) = bench.stop.get() {

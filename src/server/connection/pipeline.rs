@@ -9,6 +9,7 @@ use super::Session;
 use super::credit::{Budget, Charge, Credit};
 use super::intake::Piece;
 use super::outbox::Outbox;
+use super::rhythm::Rhythm;
 use crate::Buffer;
 use crate::nbd::reply::{self, Head};
 use crate::nbd::{Command, ErrorCode, Failure, Operation, Request, RequestReader};
@@ -26,18 +27,21 @@ pub(super) struct Open {
     pub begun: u32,
     pub running: u32,
     pub failure: Option<Failure>,
+    pub flush_follows: bool,
 }
 
 /// A request, or a piece of one, ready to run.
 pub(super) struct Job {
-    pub key: usize,
+    /// Missing for an early flush, which no request has asked for.
+    pub key: Option<usize>,
     pub operation: Operation,
+    pub flush_follows: bool,
     pub payload: Buffer,
     pub charge: Charge,
 }
 
 pub(super) struct Finished {
-    key: usize,
+    key: Option<usize>,
     offset: u64,
     reply: Reply,
     charge: Charge,
@@ -45,7 +49,7 @@ pub(super) struct Finished {
 
 impl Job {
     pub(super) async fn run(self, session: &Session) -> Finished {
-        let reply = execute(&session.volume, self.operation, &session.sources, self.payload).await;
+        let reply = execute(&session.volume, self.operation, &session.sources, self.payload, self.flush_follows).await;
         Finished { key: self.key, offset: self.operation.offset, reply, charge: self.charge }
     }
 }
@@ -72,6 +76,9 @@ pub(super) struct Pipeline<'a> {
     pub piece: Option<Piece>,
     pub booking: Option<Booking>,
     pub expects_bulk: bool,
+    pub rhythm: Rhythm,
+    /// The last WRITE before an expected FLUSH has been answered.
+    expects_flush: bool,
     pub ended: bool,
     pub credit: Credit,
     pub outbox: Outbox,
@@ -87,6 +94,8 @@ impl<'a> Pipeline<'a> {
             piece: None,
             booking: None,
             expects_bulk: false,
+            rhythm: Rhythm::default(),
+            expects_flush: false,
             ended: false,
             credit: Credit::new(budget),
             outbox: Outbox::default(),
@@ -116,7 +125,21 @@ impl<'a> Pipeline<'a> {
         }
     }
 
+    /// A flush that overlaps the trip of a WRITE's reply to the client, and of its FLUSH back.
+    pub(super) fn early_flush(&mut self) -> Option<Job> {
+        let is_due = std::mem::take(&mut self.expects_flush) && self.open.is_empty() && !self.ended;
+        let operation = Operation { command: Command::Flush, offset: 0, length: 0, fua: false };
+        is_due.then(|| Job {
+            key: None,
+            operation,
+            flush_follows: false,
+            payload: Buffer::default(),
+            charge: Charge::default(),
+        })
+    }
+
     pub(super) fn finish(&mut self, Finished { key, offset, reply, charge }: Finished) {
+        let Some(key) = key else { return };
         let open = &mut self.open[key];
         let request = open.request;
         open.running -= 1;
@@ -157,7 +180,8 @@ impl<'a> Pipeline<'a> {
         if self.open[key].running > 0 || self.current == Some(key) {
             return;
         }
-        let Open { request, operation, taken, begun, failure, .. } = self.open.remove(key);
+        let Open { request, operation, taken, begun, failure, flush_follows, .. } = self.open.remove(key);
+        self.expects_flush = flush_follows && failure.is_none();
         let (command, structured) = (operation.map(|operation| operation.command), self.session.export.structured);
         self.session.seat.client.counters.record(command, request.length, taken.elapsed(), failure.is_some());
         let (head, body) = match (failure, command) {

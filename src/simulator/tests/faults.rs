@@ -26,6 +26,10 @@ fn owners(rig: &Rig, offset: u64, length: u64) -> Vec<(String, u64, u64)> {
     owners
 }
 
+fn first_indirect_block(rig: &Rig, name: &str) -> u64 {
+    rig.inode(name).roots[12].address().byte()
+}
+
 /// `v`, its snapshot and a clone share one block at 20; `other` has its own. Returns where the shared one lies.
 fn family() -> (Rig, u64) {
     let rig = Rig::new(64 * MIB);
@@ -85,11 +89,10 @@ fn scrub_names_everyone_whom_a_bad_sector_touches() {
 #[test]
 fn scrub_finds_rot_that_the_cache_hides() {
     let (mut rig, _) = family();
-    let file = block_on(rig.engine.lookup(&rig.engine.root(), "v")).unwrap().unwrap();
-    let map = block_on(file.inode()).unwrap().roots[12].address();
+    let map = first_indirect_block(&rig, "v");
     rig.restart();
     rig.contents("v");
-    rig.disk.state().current.write(map.byte() + 64, &[0xFF]);
+    rig.disk.state().current.write(map + 64, &[0xFF]);
     let mut named: Vec<_> =
         scrub(&rig).damage.into_iter().map(|damage| (damage.volume.unwrap(), damage.offset)).collect();
     named.sort();
@@ -102,11 +105,10 @@ fn scrub_finds_rot_that_the_cache_hides() {
 #[test]
 fn the_sweep_frees_nothing_after_damage() {
     let (mut rig, _) = family();
-    let file = block_on(rig.engine.lookup(&rig.engine.root(), "other")).unwrap().unwrap();
-    let map = block_on(file.inode()).unwrap().roots[12].address();
+    let map = first_indirect_block(&rig, "other");
     rig.used();
     rig.cut_power();
-    rig.disk.state().current.write(map.byte(), &[0xFF; 4096]);
+    rig.disk.state().current.write(map, &[0xFF; 4096]);
     let before = rig.check().used_bytes;
     block_on(rig.engine.core().sweep()).unwrap();
     rig.restart_without_checks();

@@ -112,7 +112,7 @@ fn write_back_eagerly(rig: &Rig) {
     for _ in 0..12 {
         rig.engine.core().mutate(|state| state.cache.graph.schedule.expire());
         let _ = block_on(rig.engine.core().write_round());
-        let _ = block_on(rig.engine.core().run_work(true));
+        let _ = block_on(rig.engine.core().run_work(&|_| false));
     }
 }
 
@@ -367,8 +367,23 @@ fn an_entry_that_is_removed_before_it_was_written_cancels_out() {
     rig.disk.state().log = Some(Vec::new());
     block_on(create_file(&rig, &file)).unwrap();
     block_on(rig.engine.unlink(&rig.engine.root(), "new")).unwrap();
-    block_on(rig.engine.core().run_work(true)).unwrap();
+    block_on(rig.engine.core().run_work(&|_| false)).unwrap();
     assert!(rig.disk.state().log.as_ref().unwrap().is_empty());
     write_back_eagerly(&rig);
     assert!(!rig.disk.state().log.take().unwrap().iter().any(|request| holds(&request.bytes, b"new")));
+}
+
+#[test]
+fn a_write_that_expects_a_flush_leaves_only_the_flush_to_do() {
+    let mut rig = Rig::new(64 * MIB);
+    let volume = rig.create("v", 16 * MIB);
+    rig.write("v", 20 * BLOCK, 1, 512);
+    rig.used();
+    let flush = || block_on(volume.flush()).unwrap();
+    rig.write("v", 21 * BLOCK, 2, 512);
+    assert_eq!(rig.requests(flush), [Action::Write, Action::Flush]);
+    let write = || block_on(volume.write_before_flush(22 * BLOCK, filled(3, 512))).unwrap();
+    assert_eq!((rig.requests(write), rig.requests(flush)), (vec![Action::Write; 2], vec![Action::Flush]));
+    rig.cut_power();
+    assert_eq!(rig.contents("v")[22 * BLOCK as usize], 3);
 }

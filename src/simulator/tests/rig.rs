@@ -1,12 +1,16 @@
 //! A pool on a simulated disk that completes each request at once. Nothing runs in the background, so a test
 //! sees exactly the writes that it causes.
 
+use std::pin::pin;
+
+use futures_util::FutureExt;
+
+use crate::device::Action;
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::Engine;
 use crate::fs::check::check_device;
 use crate::fs::core::{Core, Settings};
-use crate::fs::format::{Geometry, Superblock};
-
+use crate::fs::format::{Geometry, Inode, Superblock};
 use crate::simulator::keep;
 use crate::{Buffer, CheckReport, Content, ErrorKind, Pool, Volume, VolumeInfo, block_on};
 
@@ -91,6 +95,35 @@ impl Rig {
     pub fn contents(&self, name: &str) -> Vec<u8> {
         let volume = self.attach(name);
         block_on(volume.read(0, volume.size() as usize)).unwrap().to_vec()
+    }
+
+    pub fn inode(&self, name: &str) -> Inode {
+        let file = block_on(self.engine.lookup(&self.engine.root(), name)).unwrap().unwrap();
+        block_on(file.inode()).unwrap()
+    }
+
+    /// The requests that reach the disk during `step`.
+    pub fn requests(&self, step: impl FnOnce()) -> Vec<Action> {
+        self.disk.state().log = Some(Vec::new());
+        step();
+        self.disk.state().log.take().unwrap().iter().map(|request| request.action).collect()
+    }
+
+    /// Runs `future` on a disk that completes one request between any two polls: the one that `next` picks among so many.
+    pub fn step_by_step<T>(&self, future: impl Future<Output = T>, next: fn(usize) -> usize) -> T {
+        let mut future = pin!(future);
+        self.disk.state().immediate = false;
+        loop {
+            let outcome = future.as_mut().now_or_never();
+            let mut disk = self.disk.state();
+            let waiting = disk.waiting().len();
+            if let Some(outcome) = outcome {
+                disk.immediate = true;
+                return outcome;
+            } else if waiting > 0 {
+                disk.complete(next(waiting));
+            }
+        }
     }
 
     pub fn list(&self) -> Vec<VolumeInfo> {

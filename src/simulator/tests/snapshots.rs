@@ -1,6 +1,9 @@
 //! Snapshots and clones, against plain byte models.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+
+use futures_util::future::{join, join_all};
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
 use crate::fs::format::Inode;
@@ -78,14 +81,8 @@ fn small_writes_at_once_into_one_shared_block_copy_it_once() {
     let volume = rig.create("v", MIB);
     rig.write("v", 0, 1, BLOCK);
     block_on(rig.pool.snapshot("v@a")).unwrap();
-    rig.disk.state().immediate = false;
-    let mut writes =
-        Box::pin(futures_util::future::join_all((0..8).map(|at| volume.write(at * 512, filled(2 + at as u8, 512)))));
-    while futures_util::FutureExt::now_or_never(writes.as_mut()).is_none() {
-        let last = rig.disk.state().waiting().len().checked_sub(1);
-        last.into_iter().for_each(|last| rig.disk.state().complete(last));
-    }
-    rig.disk.state().immediate = true;
+    let writes = join_all((0..8).map(|at| volume.write(at * 512, filled(2 + at as u8, 512))));
+    assert!(rig.step_by_step(writes, |waiting| waiting - 1).iter().all(Result::is_ok));
     let contents = rig.contents("v");
     assert!((0..9).all(|at| contents[at * 512] == if at < 8 { 2 + at as u8 } else { 1 }));
     assert_eq!(rig.list().iter().map(|info| info.exclusive).collect::<Vec<_>>(), [BLOCK, BLOCK]);
@@ -122,6 +119,35 @@ fn a_full_pool_can_trim_what_is_shared_and_drop_a_snapshot() {
 }
 
 #[test]
+fn one_snapshot_after_a_crash_mends_the_count_of_a_busy_volume() {
+    let mut rig = Rig::new(256 * MIB);
+    let volume = rig.create("v", 1 << 40);
+    for block in [20, 21] {
+        (0..100).for_each(|leaf| rig.write("v", (leaf * 4000 + block) * BLOCK, 1, 512));
+        block_on(volume.flush()).unwrap();
+    }
+    rig.cut_power();
+    let counted = |name| rig.inode(name).used * 4096;
+    assert!(counted("v") < 200 * BLOCK, "the crash must leave a wrong count");
+
+    let (volume, added, is_taken) = (rig.attach("v"), Cell::new(0), Cell::new(false));
+    let writer = async {
+        while !is_taken.get() {
+            volume.write((30 + added.get()) * BLOCK, filled(2, 512)).await.unwrap();
+            added.set(added.get() + 1);
+        }
+    };
+    let snapshot = async {
+        rig.pool.snapshot("v@a").await.unwrap();
+        is_taken.set(true);
+    };
+    rig.step_by_step(join(snapshot, writer), |_| 0);
+    assert!(added.get() > 1);
+    assert_eq!(counted("v"), (200 + added.get()) * BLOCK);
+    assert_eq!(rig.list().iter().map(|info| info.used).collect::<Vec<_>>(), [counted("v"), 200 * BLOCK]);
+}
+
+#[test]
 fn a_diff_reads_only_what_changed() {
     let mut rig = Rig::new(256 * MIB);
     rig.create("v", 1 << 40);
@@ -131,10 +157,9 @@ fn a_diff_reads_only_what_changed() {
     block_on(rig.attach("v").trim(8000 * BLOCK, BLOCK)).unwrap();
     block_on(rig.pool.resize("v", 2 << 40, false)).unwrap();
     rig.restart();
-    rig.disk.state().log = Some(Vec::new());
     let expected = [(4000 * BLOCK, 4002 * BLOCK), (8000 * BLOCK, 8001 * BLOCK), (1 << 40, 2 << 40)];
-    assert_eq!((diff(&rig, "v@a", "v"), diff(&rig, "v", "v@a")), (expected.into(), expected.into()));
-    assert!(rig.disk.state().log.take().unwrap().len() < 20);
+    let both_ways = || assert_eq!([diff(&rig, "v@a", "v"), diff(&rig, "v", "v@a")], [expected, expected]);
+    assert!(rig.requests(both_ways).len() < 20);
 }
 
 #[test]

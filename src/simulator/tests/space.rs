@@ -1,7 +1,9 @@
 //! Full pools, leaks and bounded memory.
 
+use std::pin::pin;
+
 use futures_util::FutureExt;
-use futures_util::future::{FusedFuture, join_all};
+use futures_util::future::{FusedFuture, join, join_all};
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
 
@@ -124,6 +126,28 @@ fn the_sweep_takes_back_what_a_crash_leaked() {
     block_on(rig.engine.core().sweep()).unwrap();
     assert_eq!((rig.used(), rig.list()[0].used), (used, 3 * MIB));
     rig.restart();
+}
+
+#[test]
+fn a_stop_waits_for_the_chore_that_is_under_way() {
+    let mut rig = Rig::new(64 * MIB);
+    rig.create("v", 16 * MIB);
+    rig.write("v", 20 * BLOCK, 1, 512);
+    rig.used();
+    rig.cut_power();
+    rig.create("after", MIB);
+    rig.used();
+    rig.disk.state().immediate = false;
+    let mut background = pin!(rig.engine.core().run_in_background(std::future::pending));
+    while rig.engine.core().state.read().roles.chores == 0 || rig.disk.state().waiting().len() == 0 {
+        assert!(background.as_mut().now_or_never().is_none());
+    }
+    rig.disk.state().immediate = true;
+    let mut close = pin!(rig.pool.close());
+    assert!((0..100).all(|_| close.as_mut().now_or_never().is_none()), "the sweep's read has not ended");
+    rig.step_by_step(join(close, background), |_| 0).0.unwrap();
+    let report = rig.check();
+    assert!(report.clean && report.damage.is_empty(), "{report:?}");
 }
 
 #[test]

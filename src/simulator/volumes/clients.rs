@@ -120,7 +120,7 @@ impl Volumes {
         let data = if stamp == 0 { Buffer::default() } else { payload(stamp, sectors.clone())[..].into() };
         let operation = Operation { command, offset: bytes.start, length: (bytes.end - bytes.start) as u32, fua };
         trace(format_args!("{sent:x}: {} {request:?}", volume.name()));
-        let reply = execute(volume, operation, &[], data).await;
+        let reply = execute(volume, operation, &[], data, sent % 4 == 0).await;
         trace(format_args!("{sent:x} ends: {reply:?}"));
         let mut log = log.borrow_mut();
         match reply {
