@@ -47,12 +47,9 @@ class Manager:
     def server(self) -> Iterator[Server]:
         store = dict(self.store)
         moves = " ".join(f"{number}<&{descriptor}-" for number, descriptor in enumerate(store, 3))
-        variables = [
-            f"NOTIFY_SOCKET={self.notify.getsockname()}",
-            f"LISTEN_FDS={len(store)}",
-            f"LISTEN_FDNAMES={':'.join(store.values())}",
-        ]
-        shell = ["env", *variables, "bash", "-c", f'{"LISTEN_PID=$$" if store else ""} exec "$@" {moves}', "bash"]
+        passed = f"LISTEN_PID=$$ LISTEN_FDS={len(store)} LISTEN_FDNAMES={':'.join(store.values())}" if store else ""
+        script = f'{passed} exec "$@" {moves}'
+        shell = ["env", f"NOTIFY_SOCKET={self.notify.getsockname()}", "bash", "-c", script, "bash"]
         serve = self.peer.command("serve", self.pool, "--listen", f"unix:{self.address.path}")
         with started([*shell, *serve], self.address, inherited=list(store)) as server:
             yield server

@@ -377,9 +377,11 @@ fn an_entry_that_is_removed_before_it_was_written_cancels_out() {
 fn a_write_that_expects_a_flush_leaves_only_the_flush_to_do() {
     let mut rig = Rig::new(64 * MIB);
     let volume = rig.create("v", 16 * MIB);
-    rig.write("v", 20 * BLOCK, 1, 512);
-    rig.used();
     let flush = || block_on(volume.flush()).unwrap();
+    for block in [19, 20] {
+        rig.write("v", block * BLOCK, 1, 512);
+        flush();
+    }
     rig.write("v", 21 * BLOCK, 2, 512);
     assert_eq!(rig.requests(flush), [Action::Write, Action::Flush]);
     let write = || block_on(volume.write_before_flush(22 * BLOCK, filled(3, 512))).unwrap();

@@ -122,13 +122,13 @@ fn a_full_pool_can_trim_what_is_shared_and_drop_a_snapshot() {
 fn one_snapshot_after_a_crash_mends_the_count_of_a_busy_volume() {
     let mut rig = Rig::new(256 * MIB);
     let volume = rig.create("v", 1 << 40);
-    for block in [20, 21] {
+    for block in [20, 21, 22] {
         (0..100).for_each(|leaf| rig.write("v", (leaf * 4000 + block) * BLOCK, 1, 512));
         block_on(volume.flush()).unwrap();
     }
     rig.cut_power();
     let counted = |name| rig.inode(name).used * 4096;
-    assert!(counted("v") < 200 * BLOCK, "the crash must leave a wrong count");
+    assert!(counted("v") < 300 * BLOCK, "the crash must leave a wrong count");
 
     let (volume, added, is_taken) = (rig.attach("v"), Cell::new(0), Cell::new(false));
     let writer = async {
@@ -143,8 +143,11 @@ fn one_snapshot_after_a_crash_mends_the_count_of_a_busy_volume() {
     };
     rig.step_by_step(join(snapshot, writer), |_| 0);
     assert!(added.get() > 1);
-    assert_eq!(counted("v"), (200 + added.get()) * BLOCK);
-    assert_eq!(rig.list().iter().map(|info| info.used).collect::<Vec<_>>(), [counted("v"), 200 * BLOCK]);
+    assert_eq!(counted("v"), (300 + added.get()) * BLOCK);
+    let snapshot = rig.attach("v@a");
+    let holds = |number: &u64| block_on(snapshot.read((30 + number) * BLOCK, 512)).unwrap()[0] == 2;
+    let held = 300 + (0..added.get()).filter(holds).count() as u64;
+    assert_eq!(rig.list().iter().map(|info| info.used).collect::<Vec<_>>(), [counted("v"), held * BLOCK]);
 }
 
 #[test]

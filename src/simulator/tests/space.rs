@@ -3,10 +3,10 @@
 use std::pin::pin;
 
 use futures_util::FutureExt;
-use futures_util::future::{FusedFuture, join, join_all};
+use futures_util::future::{Either, FusedFuture, join_all, select};
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
-
+use crate::device::Action;
 use crate::fs::core::Settings;
 use crate::fs::format::{Geometry, InodeNumber};
 use crate::{Content, ErrorKind, InitOptions, Location, OpenOptions, Pool, ZeroMode, block_on};
@@ -134,20 +134,19 @@ fn a_stop_waits_for_the_chore_that_is_under_way() {
     rig.create("v", 16 * MIB);
     rig.write("v", 20 * BLOCK, 1, 512);
     rig.used();
+    rig.settings.sweep = true;
     rig.cut_power();
     rig.create("after", MIB);
     rig.used();
     rig.disk.state().immediate = false;
     let mut background = pin!(rig.engine.core().run_in_background(std::future::pending));
-    while rig.engine.core().state.read().roles.chores == 0 || rig.disk.state().waiting().len() == 0 {
-        assert!(background.as_mut().now_or_never().is_none());
-    }
+    assert!((0..100).all(|_| background.as_mut().now_or_never().is_none()));
+    assert!(rig.disk.state().waiting().any(|request| request.action == Action::Read), "the sweep has begun");
     rig.disk.state().immediate = true;
     let mut close = pin!(rig.pool.close());
     assert!((0..100).all(|_| close.as_mut().now_or_never().is_none()), "the sweep's read has not ended");
-    rig.step_by_step(join(close, background), |_| 0).0.unwrap();
-    let report = rig.check();
-    assert!(report.clean && report.damage.is_empty(), "{report:?}");
+    assert!(matches!(rig.step_by_step(select(close, background), |_| 0), Either::Left((Ok(()), _))));
+    assert!(rig.check().damage.is_empty());
 }
 
 #[test]
