@@ -10,7 +10,9 @@ use crate::{MIB, median, new_pool, table};
 
 const FOLDERS: usize = 50;
 const FILES_PER_FOLDER: usize = 100;
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 21;
+/// The synchronous scheme is slow, and far from the others.
+const SYNCHRONOUS_EVERY: usize = 10;
 const PHASES: [&str; 5] = ["Create empty files", "Create 4 KiB files", "Copy", "Copy, one file at a time", "Remove"];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -113,9 +115,9 @@ async fn measure(scheme: Scheme) -> Result<Vec<[f64; 3]>> {
 pub async fn run() -> Result<()> {
     let mut rounds: [Vec<Vec<[f64; 3]>>; 3] = Default::default();
     let mut schemes = [Scheme::SoftUpdates, Scheme::Synchronous, Scheme::NoOrder];
-    for _ in 0..ROUNDS {
+    for round in 0..ROUNDS {
         schemes.reverse();
-        for scheme in schemes {
+        for scheme in schemes.into_iter().filter(|&it| it != Scheme::Synchronous || round % SYNCHRONOUS_EVERY == 0) {
             rounds[scheme as usize].push(measure(scheme).await?);
         }
     }

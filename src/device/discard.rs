@@ -8,14 +8,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
+use super::turns::{TURN, rest_after};
 use super::{Action, Device, Medium};
-use crate::runtime::sleep;
 
 const SMALLEST_PIECE: u64 = 64 << 10;
 const LARGEST_PIECE: u64 = 8 << 20;
-const TURN: Duration = Duration::from_millis(2);
-const RESTS_PER_TURN: u32 = 4;
-const LONGEST_REST: Duration = Duration::from_millis(50);
 
 /// How much to discard in one turn, as the turns so far suggest.
 pub(super) struct Pace {
@@ -63,7 +60,7 @@ impl Device {
                 self.pace.lock().learn(length, took);
                 let is_in_demand = std::mem::replace(&mut self.pace.lock().transfers_seen, transfers) != transfers;
                 if is_in_demand && may_rest() {
-                    sleep(LONGEST_REST.min(took * RESTS_PER_TURN)).await;
+                    rest_after(took).await;
                 }
             }
         }

@@ -9,6 +9,7 @@ pub(crate) mod rbd;
 #[cfg(any(test, feature = "testing"))]
 #[cfg_attr(not(test), allow(dead_code, reason = "the fuzzers steer less than the tests"))]
 pub(crate) mod simulated;
+mod turns;
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -17,6 +18,7 @@ pub(crate) use location::Access;
 pub use location::{Location, OpenError};
 use parking_lot::Mutex;
 pub use rbd::ImageName;
+pub(crate) use turns::Turn;
 
 use crate::runtime::{Buffer, Completion};
 

@@ -5,7 +5,9 @@
 
 use std::ops::Range;
 
-use super::{Cache, Delay, Dep, Graph, Page, PageAddress, PageBytes, PageKind, SECTOR_PAYLOAD, SECTOR_WORDS, Target};
+use smallvec::SmallVec;
+
+use super::{Cache, Delay, Dep, Graph, Page, PageAddress, PageBytes, PageKind, SECTOR_WORDS, Target};
 use super::{payload, payload_mut, set_word, word};
 
 /// A set of words within one sector.
@@ -27,16 +29,27 @@ impl Words {
         Self(self.0 | other.0)
     }
 
-    fn copy(self, from: &[u8], to: &mut [u8]) {
-        for index in (0..SECTOR_WORDS).filter(|index| self.0 >> index & 1 == 1) {
-            set_word(to, index, word(from, index));
-        }
+    fn indexes(self) -> impl ExactSizeIterator<Item = usize> {
+        let mut rest = self.0;
+        (0..rest.count_ones()).map(move |_| {
+            let index = rest.trailing_zeros();
+            rest &= rest - 1;
+            index as usize
+        })
+    }
+
+    fn read(self, sector: &[u8]) -> impl Iterator<Item = u64> {
+        self.indexes().map(|index| word(sector, index))
+    }
+
+    fn write(self, sector: &mut [u8], values: impl Iterator<Item = u64>) {
+        self.indexes().zip(values).for_each(|(index, value)| set_word(sector, index, value));
     }
 }
 
 enum Remedy {
-    /// The sector as it was, to roll the change back in the outgoing copy.
-    Undo(Box<[u8]>),
+    /// The words as they were, to roll the change back in the outgoing copy.
+    Undo(SmallVec<[u64; 2]>),
     /// The new pointer, to enter it in the safe copy once it is safe.
     Redo(u64),
 }
@@ -51,7 +64,10 @@ pub(super) struct Held {
 
 impl Held {
     pub(super) fn cost(&self) -> usize {
-        size_of::<Self>() + if matches!(self.remedy, Remedy::Undo(_)) { SECTOR_PAYLOAD } else { 0 }
+        match &self.remedy {
+            Remedy::Undo(old) if old.spilled() => size_of::<Self>() + old.capacity() * size_of::<u64>(),
+            _ => size_of::<Self>(),
+        }
     }
 }
 
@@ -90,7 +106,7 @@ impl Page {
         image.copy_from_slice(&**self.safe_copy.as_ref().unwrap_or(&self.bytes));
         for held in self.held.iter().rev() {
             if let Remedy::Undo(old) = &held.remedy {
-                held.words.copy(old, payload_mut(image, held.sector));
+                held.words.write(payload_mut(image, held.sector), old.iter().copied());
             }
         }
     }
@@ -133,12 +149,12 @@ impl<W> Cache<W> {
         self.with_page(address, |page, graph| {
             let done = match page.must_wait(graph, sector, words, after) {
                 Some(after) => {
-                    let old = payload(&*page.bytes, sector).into();
+                    let old = words.read(payload(&*page.bytes, sector)).collect();
                     page.hold(graph, after, sector, words, Remedy::Undo(old))
                 }
                 None => page.mark_dirty(graph),
             };
-            words.copy(new, payload_mut(&mut *page.bytes, sector));
+            words.write(payload_mut(&mut *page.bytes, sector), words.read(new));
             done
         })
     }

@@ -48,6 +48,7 @@ impl Core {
             join_all(pages.iter().map(|page| self.device.read(page.address.byte(), Buffer::recycled(PAGE)))).await;
         let outcome = self.mutate(|state| {
             let mut outcome = Ok(());
+            state.pages_loaded += pages.len() as u64;
             for (&page, read) in pages.iter().zip(&reads) {
                 if !state.cache.finish_load(page, read.as_deref().ok())
                     && page == needed

@@ -47,6 +47,8 @@ pub(crate) struct State {
     /// The superblock's hints have changed since it was last saved.
     pub hints_changed: bool,
     pub next_id: u64,
+    /// Reads of metadata pages that have ended.
+    pub pages_loaded: u64,
     /// Counts changes to any file's block map, and its value when the reverse map was built.
     pub map_version: u64,
     pub reverse_map_version: Option<u64>,
@@ -73,6 +75,7 @@ impl State {
             epoch: Epoch::default(),
             roles: Roles::default(),
             dirty_mark: None,
+            pages_loaded: 0,
             superblock_saved: Dep::MET,
             hints_changed: false,
             next_id: superblock.id_high_water,

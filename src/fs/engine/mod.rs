@@ -22,6 +22,9 @@ use crate::softdep::Rules;
 const TICK: Duration = Duration::from_millis(100);
 const SMALLEST_CACHE: u64 = 1 << 20;
 
+/// Dependencies beyond which a sync saves more by a further flush than that costs.
+const LARGE_SYNC: usize = 1024;
+
 /// How to open a pool.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -113,10 +116,13 @@ impl Engine {
 
     /// Makes every change so far durable.
     pub async fn sync(&self) -> Result<()> {
-        let all = self.core().mutate(|state| {
-            state.cache.graph.barrier();
-            state.cache.graph.everything()
+        let (first, all) = self.core().mutate(|state| {
+            let data = state.cache.graph.barrier();
+            // With the data and bitmaps durable, many inodes are written once, and not rolled back and again.
+            let is_large = state.cache.graph.len() > LARGE_SYNC;
+            (is_large.then(|| state.join([data, state.reserve.fragments_ready])), state.cache.graph.everything())
         });
+        self.core().wait(first.unwrap_or_default()).await?;
         self.core().wait(all).await
     }
 

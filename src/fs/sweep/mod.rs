@@ -13,6 +13,7 @@ use window::Window;
 use super::core::{Core, Stall, State, Try};
 use super::format::{Extent, GroupNumber, InodeNumber, Subtree};
 use super::{Error, ErrorKind, Result, SweepStatus};
+use crate::device::Turn;
 use crate::runtime::yield_now;
 use crate::softdep::{PAGE, PageAddress};
 
@@ -32,6 +33,7 @@ pub(crate) struct Sweep {
     reclaimed: u64,
     window: Option<Window>,
     census: Census,
+    turn: Turn,
 }
 
 /// The engine tells the sweep of all that happens behind its back.
@@ -154,9 +156,20 @@ impl Core {
         Ok(is_exact)
     }
 
+    async fn give_way(&self) {
+        let (turn, loaded) = {
+            let state = self.state.read();
+            (state.sweep.turn, state.pages_loaded)
+        };
+        if let Some(next) = self.device.next_turn(turn, loaded, || !self.state.read().is_work_awaited()).await {
+            self.state.write().sweep.turn = next;
+        }
+    }
+
     /// Takes one short hold of the lock, and lets everyone else go first. It never waits for space: whoever lacks
     /// space may be waiting for the sweep.
     async fn sweep_step<T>(&self, mut step: impl FnMut(&mut State) -> Try<T>) -> Result<T> {
+        self.give_way().await;
         loop {
             yield_now().await;
             let progress = self.progress.listen();
