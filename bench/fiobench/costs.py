@@ -1,4 +1,5 @@
-"""Scenarios that count and time: idle CPU, flushes, memory, start-up and commands."""
+"""Scenarios that count and time: idle CPU, flushes, the parts of a read, memory, start-up and commands."""
+import contextlib
 import socket
 import statistics
 import struct
@@ -10,7 +11,7 @@ from dataclasses import replace
 from . import fio
 from .compare import alternating
 from .fio import JOBS, Job, Load
-from .peers import VOLUME, Peer, export, qcow2s, softpools
+from .peers import VOLUME, BareFile, Peer, export, qcow2s, softpools
 from .report import milliseconds, ratio, section, timings, whole
 from .scale import CLIENTS, MAP_STRIDE
 from .servers import Address, storage
@@ -70,6 +71,29 @@ def flushes(settings: Settings) -> str:
         rows.append([job.title, whole(result.iops), *(f"{count:.2f}" for count in counts)])
     headings = ["First write, then FLUSH", "IOPS", "Device flushes", "Device writes"]
     return section("The cost of a FLUSH", headings, rows, "Per client FLUSH.")
+
+
+def parts_of_a_read(settings: Settings) -> str:
+    ours, jobs = softpools(settings)[0], [JOBS["read-1"], JOBS["read"]]
+    cases: dict[str, tuple[Peer, bool]] = {
+        "The device alone: fio on a bare file": (BareFile(settings, "file"), True),
+        "The client and the socket: holes, from softpool": (ours, False),
+        "Both: softpool": (ours, True),
+        "Both: qcow2": (qcow2s(settings)[0], True),
+    }
+    with contextlib.ExitStack() as stack:
+        targets = {}
+        for name, (peer, is_written) in cases.items():
+            targets[name] = stack.enter_context(peer.serve(stack.enter_context(peer.image(settings.size))))
+            if is_written:
+                fio.fill(settings, [targets[name]], settings.size)
+        times: dict[str, list[list[float]]] = {name: [[] for _ in jobs] for name in cases}
+        for name in alternating(settings, list(cases)):
+            for job, rounds in zip(jobs, times[name]):
+                rounds.append(1e6 / fio.measure(settings, Load(job, targets[name], settings.size)).iops)
+    rows = [[name, *(f"{statistics.median(rounds):.1f}" for rounds in columns)] for name, columns in times.items()]
+    headings = ["Microseconds for each", *(f"Depth {job.depth}" for job in jobs)]
+    return section("The parts of a 4 KiB read", headings, rows)
 
 
 def memory(settings: Settings) -> str:

@@ -20,6 +20,7 @@ PEERS = ["softpool", "qcow2", "qcow2-io_uring", "file", "raw", "nbdkit"]
 SCENARIOS: dict[str, Callable[[Settings], str]] = {
     "idle": costs.idle,
     "flushes": costs.flushes,
+    "parts": costs.parts_of_a_read,
     "volumes": scale.busy_volumes,
     "neighbours": scale.neighbours,
     "background": background.scenario,
