@@ -116,7 +116,7 @@ impl<W> Graph<W> {
     /// Met when all requests that have completed by now are durable.
     pub(crate) fn barrier(&mut self) -> Dep {
         if self.is_met(self.barrier) {
-            self.barrier = self.gate(Target::Barrier, Dep::MET, Delay::Short);
+            self.barrier = self.gate(Target::Barrier, Dep::MET, Delay::Barrier);
         }
         self.barrier
     }

@@ -19,6 +19,8 @@ pub(crate) enum Target {
 pub(crate) enum Delay {
     /// For what has been waiting already.
     Short = 1,
+    /// On some devices a flush holds up every request, so those that nobody waits for are rare.
+    Barrier = 4,
     /// Bitmaps go first, so that what points into them need not be written twice.
     Bitmap = 5,
     /// Long enough for changes to gather, or to cancel out.

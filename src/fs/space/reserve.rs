@@ -43,6 +43,8 @@ pub(crate) struct Reserve {
     pub(super) first_batch: u64,
     pub(super) wants_blocks: bool,
     pub(super) wants_fragments: bool,
+    /// A file has been synced since the last refill of blocks.
+    pub has_seen_sync: bool,
     idle_ticks: u32,
     /// The last refill found nothing, and nothing has been freed since.
     pub exhausted: bool,
@@ -70,6 +72,7 @@ impl Reserve {
             first_batch,
             wants_blocks: false,
             wants_fragments: false,
+            has_seen_sync: false,
             idle_ticks: 0,
             exhausted: false,
             host_is_full: false,
