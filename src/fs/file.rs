@@ -87,7 +87,7 @@ impl File {
         let all = self.core().change(|state| {
             state.check_health()?;
             let naming = state.naming_of(number)?;
-            state.reserve.has_seen_sync = true;
+            state.reserve.hurries_next_refill = true;
             let data = state.cache.graph.barrier();
             let own =
                 [state.changes_of(number), state.pending_changes_of(number), state.order(Rule::BarrierOnSync, data)];

@@ -72,7 +72,11 @@ impl State {
             Some((new, taken)) => (new, taken, self.reserve.fragments_ready),
             None => {
                 let taken = self.take_block()?;
-                if taken.zeroed && old.is_hole() {
+                let is_in_place = taken.zeroed && old.is_hole();
+                // Whole blocks fill the device's cache fast, and a flush for each refill keeps every flush short.
+                self.reserve.hurries_next_refill |=
+                    !is_in_place || within.end - within.start == self.geometry.block_bytes();
+                if is_in_place {
                     let pointer = Pointer::new(taken.extent, 0);
                     self.replace_block(slot, pointer, taken.ready)?;
                     return Ok(in_place(pointer, &within, true));

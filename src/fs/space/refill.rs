@@ -213,9 +213,8 @@ impl State {
             }
         }
         if unit == Unit::Block {
-            // Durable by the time it is used, a block's pointer needs no barrier of its own. Writers that
-            // never sync would only be held up by that flush.
-            if std::mem::take(&mut self.reserve.has_seen_sync) {
+            // Durable by the time it is used, a block's pointer needs no barrier of its own.
+            if std::mem::take(&mut self.reserve.hurries_next_refill) {
                 self.cache.graph.hurry(ready);
             }
             let largest = LARGEST_BATCH.min(self.geometry.capacity() / 32).max(self.reserve.first_batch);

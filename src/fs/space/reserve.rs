@@ -43,8 +43,8 @@ pub(crate) struct Reserve {
     pub(super) first_batch: u64,
     pub(super) wants_blocks: bool,
     pub(super) wants_fragments: bool,
-    /// A file has been synced since the last refill of blocks.
-    pub has_seen_sync: bool,
+    /// The next refill of blocks is made durable at once. Small writes that nobody syncs are spared that flush.
+    pub hurries_next_refill: bool,
     idle_ticks: u32,
     /// The last refill found nothing, and nothing has been freed since.
     pub exhausted: bool,
@@ -72,7 +72,7 @@ impl Reserve {
             first_batch,
             wants_blocks: false,
             wants_fragments: false,
-            has_seen_sync: false,
+            hurries_next_refill: false,
             idle_ticks: 0,
             exhausted: false,
             host_is_full: false,

@@ -96,20 +96,21 @@ fn memory_levels_off_without_a_flush() {
 }
 
 #[test]
-fn a_refill_of_the_reserve_is_flushed_at_once_only_for_writers_that_flush() {
+fn a_refill_of_the_reserve_is_flushed_at_once_only_after_a_flush_or_bulk_writes() {
     let rig = Rig::new(1024 * MIB);
     let volume = rig.create("v", 1024 * MIB);
     let mut blocks = 0..;
-    let mut refill_is_flushed = || {
-        let mut write = || block_on(volume.write(blocks.next().unwrap() * BLOCK, filled(1, 512))).unwrap();
+    let mut refill_is_flushed = |length| {
+        let mut write = || block_on(volume.write(blocks.next().unwrap() * BLOCK, filled(1, length))).unwrap();
         while !rig.requests(&mut write).contains(&Action::Zero) {}
         rig.requests(|| block_on(rig.engine.core().write_round()).unwrap()).contains(&Action::Flush)
     };
-    refill_is_flushed();
-    assert!(!refill_is_flushed());
+    refill_is_flushed(512);
+    assert!(!refill_is_flushed(512));
     block_on(volume.flush()).unwrap();
-    assert!(refill_is_flushed());
-    assert!(!refill_is_flushed());
+    assert!(refill_is_flushed(512));
+    assert!(!refill_is_flushed(512));
+    assert!(refill_is_flushed(BLOCK));
 }
 
 #[test]
