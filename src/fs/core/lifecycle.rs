@@ -139,13 +139,18 @@ impl Core {
         }
         let saved = self.change(|state| {
             state.begin_change()?;
-            state.geometry.fragments = state.geometry.fragments.max(geometry.fragments);
-            state.superblock.geometry = state.geometry;
-            state.note_free_space(state.superblock.groups_ready - 1);
+            state.superblock.geometry.fragments = state.superblock.geometry.fragments.max(geometry.fragments);
             state.superblock_saved = state.save_superblock(Dep::MET);
             Ok(state.superblock_saved)
         });
-        self.wait(saved.await?).await.map(|()| geometry.size())
+        self.wait(saved.await?).await?;
+        // Only now: bitmaps wait for nothing, so a crash could have left bits set beyond the pool's end.
+        self.mutate(|state| {
+            state.geometry.fragments = state.geometry.fragments.max(geometry.fragments);
+            state.note_free_space(state.superblock.groups_ready - 1);
+        });
+        self.progress.notify();
+        Ok(geometry.size())
     }
 
     /// The token that the last writer left at its clean stop. It is durably cleared before it is returned.

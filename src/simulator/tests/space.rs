@@ -61,6 +61,19 @@ fn a_full_pool_has_every_way_out() {
 }
 
 #[test]
+fn grown_space_is_not_used_before_the_new_size_is_durable() {
+    let rig = Rig::new(32 * MIB);
+    let size = || rig.engine.core().state.read().geometry.size();
+    let mut grow = pin!(rig.pool.grow(Some(48 * MIB)));
+    let watched = std::future::poll_fn(|context| {
+        assert_eq!(size(), 32 * MIB);
+        grow.as_mut().poll(context)
+    });
+    rig.step_by_step(watched, |_| 0).unwrap();
+    assert_eq!(size(), 48 * MIB);
+}
+
+#[test]
 fn writing_and_trimming_one_range_leaks_nothing() {
     let mut rig = Rig::new(64 * MIB);
     let volume = rig.create("v", 1024 * MIB);

@@ -77,7 +77,8 @@ impl Volumes {
 
     /// Attaches a volume, unless a command is in the way, and sends all `requests` at once.
     pub(super) async fn connect(&self, key: u64, requests: &[Request], pool: &Pool, setting: &Setting) -> Verdict {
-        let id = self.now.borrow().volumes[&key].id.clone().unwrap_or_default();
+        // A failed read may have kept the id out of a new volume's description.
+        let Some(id) = self.now.borrow().volumes[&key].id.clone() else { return Ok(()) };
         let volume = match pool.attach(&format!("id:{id}"), Some("a client")).await {
             Ok(volume) => volume,
             Err(error) if matches!(error.kind(), ErrorKind::InUse | ErrorKind::NotFound) => return Ok(()),
