@@ -4,6 +4,7 @@
 //! [`btree`] are its index structures, which work on any [store of nodes](node).
 
 pub mod btree;
+mod check;
 #[doc(hidden)]
 pub mod cli;
 mod device;
@@ -23,8 +24,8 @@ mod simulator;
 mod softdep;
 mod volume;
 
+pub use check::check;
 pub use device::{ImageName, Location, OpenError};
-pub use fs::check::check;
 pub use fs::{
     CheckReport, Damage, Error, ErrorKind, Extent, InitOptions, OpenOptions, Result, Status, SweepStatus, ZeroMode,
 };

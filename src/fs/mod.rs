@@ -24,7 +24,6 @@
 //! # Ok::<(), softpool::Error>(())
 //! ```
 
-pub(crate) mod check;
 pub(crate) mod core;
 mod data;
 mod engine;

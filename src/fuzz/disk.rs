@@ -7,9 +7,9 @@ use std::sync::LazyLock;
 use futures_util::FutureExt;
 use futures_util::future::select;
 
+use crate::check::{check_device, repair_device};
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::Engine;
-use crate::fs::check::{check_device, repair_device};
 use crate::fs::core::{Core, Settings};
 use crate::fs::format::{Geometry, Superblock};
 use crate::runtime::yield_now;

@@ -2,8 +2,8 @@
 
 use super::machine::at_once;
 use super::{Setting, Verdict, Workload, ensure, must};
+use crate::check::check_device;
 use crate::device::simulated::{Image, SimulatedDisk};
-use crate::fs::check::check_device;
 use crate::fs::core::{Core, Settings};
 use crate::fs::{CheckReport, Engine};
 

@@ -5,10 +5,10 @@ use std::pin::pin;
 
 use futures_util::FutureExt;
 
+use crate::check::check_device;
 use crate::device::Action;
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::Engine;
-use crate::fs::check::check_device;
 use crate::fs::core::{Core, Settings};
 use crate::fs::format::{Geometry, Inode, Superblock};
 use crate::simulator::keep;

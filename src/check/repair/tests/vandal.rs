@@ -1,8 +1,8 @@
 //! Finding a pool's structures on a disk, and spoiling them.
 
 use super::super::writer::Writer;
+use crate::check::survey::Survey;
 use crate::device::simulated::{Image, SimulatedDisk};
-use crate::fs::check::survey::Survey;
 use crate::fs::format::{Geometry, Inode, InodeNumber, Pointer, Superblock, set_slot_pointer, slot_pointer};
 use crate::runtime::block_on;
 use crate::softdep::{PAGE, PageAddress, PageId, SECTOR};

@@ -1,9 +1,9 @@
 //! Cutting the damaged parts out of files' block maps.
 
 use super::Round;
+use crate::check::blame::{Cut, Inquiry, Problem, Slot};
+use crate::check::blocks::Suspicion;
 use crate::fs::Result;
-use crate::fs::check::blame::{Cut, Inquiry, Problem, Slot};
-use crate::fs::check::blocks::Suspicion;
 use crate::fs::format::{Flags, InodeKind, Pointer};
 use crate::softdep::{SECTOR_WORDS, set_word};
 

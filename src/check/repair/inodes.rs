@@ -3,11 +3,11 @@
 use rustc_hash::FxHashMap;
 
 use super::Round;
+use crate::check::findings::Side;
+use crate::check::names::{as_system, system_inodes};
+use crate::check::table::{Reached, Row};
+use crate::check::tree_file::hasher;
 use crate::fs::Result;
-use crate::fs::check::findings::Side;
-use crate::fs::check::names::{as_system, system_inodes};
-use crate::fs::check::table::{Reached, Row};
-use crate::fs::check::tree_file::hasher;
 use crate::fs::format::{Anchor, Fid, Inode, InodeKind, Place, Pointer, ROOTS};
 
 /// The serial of an id, if a pool can have given it out.

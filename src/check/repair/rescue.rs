@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use super::Round;
 use super::inodes::{has_contents, serial_of};
+use crate::check::names::is_system;
+use crate::check::survey::Survey;
+use crate::check::table::Row;
+use crate::check::tree_file::hasher;
 use crate::fs::Result;
-use crate::fs::check::names::is_system;
-use crate::fs::check::survey::Survey;
-use crate::fs::check::table::Row;
-use crate::fs::check::tree_file::hasher;
 use crate::fs::format::{Anchor, Cookie, Flags, Inode, InodeKind, InodeNumber, Place, set_bit};
 use crate::softdep::SECTORS;
 

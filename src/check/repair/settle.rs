@@ -1,8 +1,8 @@
 //! The last step: exact bitmaps and hints, and the mark of a clean stop.
 
 use super::Round;
+use crate::check::claims::CELL;
 use crate::fs::Result;
-use crate::fs::check::claims::CELL;
 use crate::fs::format::{
     BITS_PER_PAGE, BITS_PER_SECTOR, GroupHeader, GroupNumber, Inode, InodeKind, Superblock, set_bit,
 };

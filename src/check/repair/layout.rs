@@ -2,7 +2,7 @@
 
 use super::Round;
 use super::inodes::serial_of;
-use crate::fs::check::table::count_inode_pages;
+use crate::check::table::count_inode_pages;
 use crate::fs::format::{GroupHeader, Superblock, superblock_page};
 use crate::fs::{Error, ErrorKind, Result};
 use crate::softdep::SECTORS;

@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::LazyLock;
 
+use crate::check::{check_device, repair_device};
 use crate::device::Action;
 use crate::device::simulated::{Image, Logged, SimulatedDisk};
-use crate::fs::check::{check_device, repair_device};
 use crate::fs::core::{Core, Settings};
 use crate::fs::format::{Geometry, Superblock};
 use crate::fs::{CheckReport, Engine, Result};

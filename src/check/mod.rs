@@ -16,8 +16,8 @@ mod tree_file;
 pub(crate) use repair::repair_device;
 use survey::Survey;
 
-use super::{CheckReport, Result};
 use crate::device::{Access, Device, Location};
+use crate::fs::{CheckReport, Result};
 
 /// Verifies all metadata of an idle pool, and tells leaks from damage.
 ///

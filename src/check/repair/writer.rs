@@ -1,7 +1,7 @@
 //! Changing pages of metadata in place, and writing new ones.
 
+use crate::check::reader::{Page, Reader};
 use crate::device::Device;
-use crate::fs::check::reader::{Page, Reader};
 use crate::fs::format::{BITS_PER_PAGE, Geometry, GroupHeader, GroupNumber, Inode, InodeNumber, Superblock};
 use crate::fs::format::{SUPERBLOCKS, set_bit, superblock_page};
 use crate::fs::{Error, ErrorKind, Result};
