@@ -21,6 +21,7 @@ mod runtime;
 mod server;
 #[cfg(test)]
 mod simulator;
+mod size;
 mod softdep;
 mod volume;
 

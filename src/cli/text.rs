@@ -16,11 +16,7 @@ pub(super) fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(|each| if acts(each) { each.escape_default().to_string() } else { each.into() }).collect()
 }
 
-pub(super) fn size(bytes: u64) -> String {
-    let step = (bytes.max(1).ilog2() / 10) as usize;
-    let number = format!("{:.1}", bytes as f64 / (1u64 << (10 * step)) as f64);
-    format!("{} {}", number.trim_end_matches(".0"), ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][step])
-}
+pub(super) use crate::size::shown as size;
 
 /// Unix seconds as a day and a minute in UTC.
 pub(super) fn date(seconds: i64) -> String {

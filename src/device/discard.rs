@@ -47,13 +47,14 @@ impl Device {
     /// Offers the space of `ranges` back. A failure costs the host some room, and nothing else. `may_rest` may be
     /// true only under `block_on`.
     pub(crate) async fn discard(&self, ranges: impl Iterator<Item = Range<u64>>, may_rest: impl Fn() -> bool) {
-        if let Medium::Other(_) = self.medium {
+        let Medium::Local(local) = &self.medium else {
             join_all(ranges.map(|range| self.apply(Action::Discard, range.start, range.end - range.start))).await;
             return;
-        }
+        };
         for mut range in ranges {
             while !range.is_empty() {
-                let (length, begun) = (self.pace.lock().piece.min(range.end - range.start), Instant::now());
+                let end = (range.start + self.pace.lock().piece).next_multiple_of(local.discard_unit).min(range.end);
+                let (length, begun) = (end - range.start, Instant::now());
                 let _ = self.apply(Action::Discard, range.start, length).await;
                 let (took, transfers) = (begun.elapsed(), self.counters.transfers());
                 range.start += length;

@@ -10,6 +10,7 @@ use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 
 use super::{Access, Action, Device, Medium, OpenError, Outcome, Request, Traits};
 use crate::runtime::{Buffer, FileAction, FileOp};
+use crate::size::shown;
 
 const KEEP: FallocateFlags = FallocateFlags::FALLOC_FL_KEEP_SIZE;
 const PUNCH: FallocateFlags = FallocateFlags::FALLOC_FL_PUNCH_HOLE.union(KEEP);
@@ -18,6 +19,8 @@ const ZERO: FallocateFlags = FallocateFlags::FALLOC_FL_ZERO_RANGE.union(KEEP);
 pub(super) struct LocalFile {
     file: Arc<File>,
     pub is_drive: bool,
+    /// A drive may ignore any part of a discard that does not fill such a unit.
+    pub discard_unit: u64,
 }
 
 pub(super) fn open(path: &Path, access: Access) -> Result<Device, OpenError> {
@@ -40,17 +43,22 @@ pub(super) fn open(path: &Path, access: Access) -> Result<Device, OpenError> {
             ErrorKind::ResourceBusy => OpenError::InUse("another process or a mounted file system".into()),
             _ => error.into(),
         })?;
-    lock(&file)?;
+    // The exclusive open keeps others off a drive. A lock on one would hold up udev.
+    if !is_drive {
+        lock(&file, access)?;
+    }
     if !exists {
         // A new pool must not vanish with its name.
         File::open(path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new(".")))?.sync_all()?;
     }
-    let traits = if is_drive { drive_traits(&file)? } else { file_traits(&file, access)? };
-    Ok(Device::on(traits, Medium::Local(LocalFile { file: Arc::new(file), is_drive })))
+    let traits = if is_drive { drive_traits(&file)? } else { file_traits(&file) };
+    let discard_unit = is_drive.then(|| queue_limit(&file, "discard_granularity")).flatten().unwrap_or(0).max(4096);
+    Ok(Device::on(traits, Medium::Local(LocalFile { file: Arc::new(file), is_drive, discard_unit })))
 }
 
-fn lock(file: &File) -> Result<(), OpenError> {
-    file.try_lock().map_err(|error| match error {
+fn lock(file: &File, access: Access) -> Result<(), OpenError> {
+    let locked = if access == Access::ReadOnly { file.try_lock_shared() } else { file.try_lock() };
+    locked.map_err(|error| match error {
         TryLockError::WouldBlock => OpenError::InUse("another process".into()),
         TryLockError::Error(error) => error.into(),
     })
@@ -91,30 +99,29 @@ fn required_alignment(file: &File) -> Option<u64> {
         .then(|| u64::from(status.stx_dio_offset_align.max(status.stx_dio_mem_align)))
 }
 
-fn file_traits(file: &File, access: Access) -> io::Result<Traits> {
+fn file_traits(file: &File) -> Traits {
     let direct = enable_direct_io(file);
-    // Punching past the end changes nothing but the file's times, and tells whether holes work.
-    let past_end = file.metadata()?.len().next_multiple_of(1 << 20) as i64;
-    Ok(Traits {
+    Traits {
         sector: direct.unwrap_or(512),
-        zeroes_cheaply: access != Access::ReadOnly && fallocate(file, PUNCH, past_end, 4096).is_ok(),
+        zeroes_cheaply: true,
         sparse: true,
         page_cache_reason: direct.is_none().then_some("its file system does not support O_DIRECT"),
-    })
+    }
+}
+
+fn queue_limit(drive: &File, name: &str) -> Option<u64> {
+    let number = drive.metadata().ok()?.rdev();
+    let home = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
+    // A partition keeps its limits in its parent.
+    let text = fs::read_to_string(format!("{home}/queue/{name}"))
+        .or_else(|_| fs::read_to_string(format!("{home}/../queue/{name}")));
+    text.ok()?.trim().parse().ok()
 }
 
 fn drive_traits(file: &File) -> Result<Traits, OpenError> {
-    let number = file.metadata()?.rdev();
-    let home = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
-    // A partition keeps its limits in its parent.
-    let limit = |name: &str| {
-        let text = fs::read_to_string(format!("{home}/queue/{name}"))
-            .or_else(|_| fs::read_to_string(format!("{home}/../queue/{name}")));
-        text.ok()?.trim().parse::<u64>().ok()
-    };
     let sector = enable_direct_io(file)
         .ok_or_else(|| OpenError::Unsuitable("its sectors are neither 512 bytes nor 4 KiB".into()))?;
-    let zeroes_cheaply = limit("write_zeroes_max_bytes").is_some_and(|bytes| bytes > 0);
+    let zeroes_cheaply = queue_limit(file, "write_zeroes_max_bytes").is_some_and(|bytes| bytes > 0);
     Ok(Traits { sector, zeroes_cheaply, sparse: false, page_cache_reason: None })
 }
 
@@ -134,6 +141,12 @@ impl Drop for LocalFile {
 impl LocalFile {
     pub(super) fn size(&self) -> io::Result<u64> {
         (&*self.file).seek(SeekFrom::End(0))
+    }
+
+    /// Punching past the end changes nothing but the file's times.
+    pub(super) fn can_punch(&self) -> bool {
+        let past_end = self.file.metadata().map(|found| found.len().next_multiple_of(1 << 20) as i64);
+        past_end.is_ok_and(|past_end| fallocate(&*self.file, PUNCH, past_end, 4096).is_ok())
     }
 
     pub(super) fn holds_data(&self) -> io::Result<bool> {
@@ -162,7 +175,7 @@ impl LocalFile {
 
     pub(super) fn enlarge(&self, size: u64) -> io::Result<()> {
         if self.is_drive {
-            return Err(io::Error::other(format!("the device holds only {} bytes", self.size()?)));
+            return Err(io::Error::other(format!("the device holds only {}", shown(self.size()?))));
         }
         self.file.set_len(size)?;
         self.file.sync_all()
@@ -195,18 +208,14 @@ impl LocalFile {
             }
             Action::Provision if self.is_drive => Ok(()),
             Action::Provision => optional(allocate(KEEP).await),
+            Action::Discard if self.is_drive => optional(self.call(FileAction::Discard { length }, offset).await),
             Action::Discard => optional(allocate(PUNCH).await),
             _ => self.call(FileAction::SyncData, 0).await,
         }
     }
 
     async fn call(&self, action: FileAction, offset: u64) -> io::Result<()> {
-        loop {
-            match (FileOp { file: self.file.clone(), action, offset, buffer: Buffer::default() }).run().await.1 {
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                result => return result.map(drop),
-            }
-        }
+        FileOp { file: self.file.clone(), action, offset, buffer: Buffer::default() }.run().await.1.map(drop)
     }
 
     /// Reads or writes all of `rest`, in as many calls as it takes.
@@ -219,7 +228,6 @@ impl LocalFile {
             match result {
                 Ok(0) => return (done, Err(io::Error::new(ErrorKind::UnexpectedEof, "the device ends early"))),
                 Ok(count) => done.rejoin(rest.split_to(count)),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => return (done, Err(error)),
             }
         }

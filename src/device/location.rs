@@ -50,7 +50,7 @@ impl Location {
         image.map_or_else(|| Self::Path(text.as_ref().into()), Self::Rbd)
     }
 
-    /// Opens the device for this process alone.
+    /// Opens the device for this process alone. Only those who read a file share it.
     pub(crate) fn open(&self, access: Access) -> Result<Device, OpenError> {
         match self {
             Self::Path(path) => file::open(path, access),

@@ -12,6 +12,7 @@ pub(crate) mod simulated;
 mod turns;
 
 use std::io;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 pub(crate) use location::Access;
@@ -29,7 +30,7 @@ pub(crate) enum Action {
     Write,
     /// Makes all that has completed durable. It has no range.
     Flush,
-    /// Makes the range read as zeroes, and provisions it. Only where [`Traits::zeroes_cheaply`].
+    /// Makes the range read as zeroes, and provisions it. Only where [`Device::zeroes_cheaply`].
     Zero,
     /// Takes the host's space for the range, and keeps its contents.
     Provision,
@@ -51,6 +52,7 @@ pub(crate) type Outcome = (Buffer, io::Result<()>);
 pub(crate) struct Traits {
     /// Offsets and lengths are multiples of this: 512 or 4096.
     pub sector: u64,
+    /// As far as can be told without trying.
     pub zeroes_cheaply: bool,
     /// The device takes its space from a host that can run out.
     pub sparse: bool,
@@ -95,6 +97,8 @@ pub(crate) struct Device {
     /// Starts out set: a process that was killed leaves writes behind that are not durable.
     unflushed: AtomicBool,
     pace: Mutex<discard::Pace>,
+    can_punch: OnceLock<bool>,
+    has_refused_zeroing: AtomicBool,
 }
 
 impl Device {
@@ -103,7 +107,15 @@ impl Device {
     }
 
     fn on(traits: Traits, medium: Medium) -> Self {
-        Self { medium, traits, counters: Counters::default(), unflushed: AtomicBool::new(true), pace: Mutex::default() }
+        Self {
+            medium,
+            traits,
+            counters: Counters::default(),
+            unflushed: AtomicBool::new(true),
+            pace: Mutex::default(),
+            can_punch: OnceLock::new(),
+            has_refused_zeroing: AtomicBool::new(false),
+        }
     }
 
     pub(crate) fn size(&self) -> io::Result<u64> {
@@ -129,6 +141,13 @@ impl Device {
 
     pub(crate) fn is_file(&self) -> bool {
         self.file().is_some()
+    }
+
+    /// Whether [`Action::Zero`] works. Finding out touches a file's times, so only a writer may ask.
+    pub(crate) fn zeroes_cheaply(&self) -> bool {
+        self.traits.zeroes_cheaply
+            && !self.has_refused_zeroing.load(Ordering::Relaxed)
+            && *self.can_punch.get_or_init(|| self.file().is_none_or(file::LocalFile::can_punch))
     }
 
     /// Whether a file holds anything but zeroes. Other devices cannot tell without reading all of themselves.
@@ -170,6 +189,9 @@ impl Device {
         };
         if !matches!(action, Action::Read | Action::Flush) {
             self.unflushed.store(true, Ordering::SeqCst);
+        }
+        if action == Action::Zero && outcome.1.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
+            self.has_refused_zeroing.store(true, Ordering::Relaxed);
         }
         let counter = match action {
             _ if outcome.1.is_err() => &self.counters.errors,

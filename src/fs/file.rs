@@ -83,6 +83,9 @@ impl File {
 
     /// Makes durable every change to it that has returned, and its newest name with the directories above.
     pub async fn sync(&self) -> Result<()> {
+        if self.core().is_read_only {
+            return Ok(());
+        }
         let number = self.number();
         let all = self.core().change(|state| {
             state.check_health()?;

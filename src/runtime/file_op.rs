@@ -2,19 +2,31 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use nix::fcntl::{FallocateFlags, fallocate};
 
 use super::{Buffer, helpers, reactor};
+
+const MOST_REPEATS: u32 = 10_000;
+const PAUSE_BEFORE_REPEAT: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum FileAction {
     Read,
     Write,
     SyncData,
-    Allocate { mode: FallocateFlags, length: u64 },
+    Allocate {
+        mode: FallocateFlags,
+        length: u64,
+    },
+    /// Only on a drive. Most kernels have no such operation for a ring.
+    Discard {
+        length: u64,
+    },
 }
 
 /// Owns all that the kernel may touch, so that giving up on the result is safe.
@@ -28,23 +40,79 @@ pub(crate) struct FileOp {
 /// The buffer, and the number of bytes transferred.
 pub(super) type FileOutcome = (Buffer, io::Result<usize>);
 
+/// Whether a call did nothing, and says nothing about the device. A ring cancels what it cannot get a thread for.
+fn is_passing(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::ECANCELED))
+}
+
 impl FileOp {
     pub(crate) async fn run(self) -> FileOutcome {
+        if let FileAction::Discard { .. } = self.action {
+            return helpers::submit(self).await;
+        }
         match reactor::submit(self) {
-            Ok(in_ring) => in_ring.await,
+            Ok(in_ring) => match in_ring.await {
+                (Some(op), result) => op.conclude(result),
+                (None, result) => (Buffer::default(), result),
+            },
             Err(op) => helpers::submit(op).await,
         }
     }
 
+    /// Takes the ring's result, unless that only means "try again". No other thread may be to be had then.
+    fn conclude(self, result: io::Result<usize>) -> FileOutcome {
+        if result.as_ref().is_err_and(is_passing) { self.run_blocking() } else { (self.buffer, result) }
+    }
+
     pub(super) fn run_blocking(mut self) -> FileOutcome {
-        let result = match self.action {
+        let mut result = self.call();
+        for _ in 0..MOST_REPEATS {
+            if !result.as_ref().is_err_and(is_passing) {
+                break;
+            }
+            std::thread::sleep(PAUSE_BEFORE_REPEAT);
+            result = self.call();
+        }
+        (self.buffer, result)
+    }
+
+    fn call(&mut self) -> io::Result<usize> {
+        match self.action {
             FileAction::Read => self.file.read_at(&mut self.buffer, self.offset),
             FileAction::Write => self.file.write_at(&self.buffer, self.offset),
             FileAction::SyncData => self.file.sync_data().map(|()| 0),
             FileAction::Allocate { mode, length } => {
-                fallocate(&*self.file, mode, self.offset as i64, length as i64).map(|()| 0).map_err(io::Error::from)
+                Ok(fallocate(&*self.file, mode, self.offset as i64, length as i64).map(|()| 0)?)
             }
+            FileAction::Discard { length } => discard(&self.file, [self.offset, length]).map(|()| 0),
+        }
+    }
+}
+
+#[allow(unsafe_code)]
+fn discard(drive: &File, range: [u64; 2]) -> io::Result<()> {
+    // SAFETY: BLKDISCARD reads two 64-bit words, the start and the length, and keeps no pointer.
+    let result = unsafe { libc::ioctl(drive.as_raw_fd(), nix::request_code_none!(0x12, 119), range.as_ptr()) };
+    Ok(nix::Error::result(result).map(drop)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_result_that_means_try_again_is_not_the_devices_answer() {
+        let file = Arc::new(tempfile::tempfile().unwrap());
+        let write = |byte: u8, errno| {
+            let op = FileOp { file: file.clone(), action: FileAction::Write, offset: 0, buffer: [byte][..].into() };
+            let result = op.conclude(Err(io::Error::from_raw_os_error(errno))).1;
+            let mut stored = [0];
+            file.read_at(&mut stored, 0).unwrap();
+            (result.map_err(|error| error.raw_os_error()), stored[0])
         };
-        (self.buffer, result)
+        assert_eq!(write(1, libc::ECANCELED), (Ok(1), 1));
+        assert_eq!(write(2, libc::EAGAIN), (Ok(1), 2));
+        assert_eq!(write(3, libc::EINTR), (Ok(1), 3));
+        assert_eq!(write(4, libc::EIO), (Err(Some(libc::EIO)), 3));
     }
 }

@@ -16,9 +16,8 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::file_op::FileOutcome;
+use super::FileOp;
 use super::ring::Ring;
-use super::{Buffer, FileOp};
 
 const RUNNING: u8 = 0;
 const WOKEN: u8 = 1;
@@ -235,14 +234,14 @@ impl InRing {
 }
 
 impl Future for InRing {
-    type Output = FileOutcome;
+    type Output = (Option<FileOp>, io::Result<usize>);
 
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<FileOutcome> {
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let Some(key) = self.key else { return Poll::Pending };
         let polled = with_reactor(|reactor| Some(reactor.ring.as_mut()?.poll(key, context.waker())));
-        let (buffer, result): (Buffer, i32) = std::task::ready!(polled.unwrap_or(Poll::Pending));
+        let (op, result) = std::task::ready!(polled.unwrap_or(Poll::Pending));
         self.key = None;
-        Poll::Ready((buffer, usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result))))
+        Poll::Ready((op, usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result))))
     }
 }
 

@@ -10,7 +10,7 @@ use io_uring::types::{Fd, FsyncFlags, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, opcode, squeue};
 use slab::Slab;
 
-use super::{Buffer, FileAction, FileOp};
+use super::{FileAction, FileOp};
 
 /// Small enough for a few dozen rings under an 8 MiB locked-memory limit.
 const ENTRIES: u32 = 256;
@@ -66,6 +66,7 @@ impl Ring {
             FileAction::Allocate { mode, length } => {
                 opcode::Fallocate::new(fd, length).offset(op.offset).mode(mode.bits()).build()
             }
+            FileAction::Discard { .. } => unreachable!("a discard goes to a helper thread"),
         };
         self.start(entry, Some(op))
     }
@@ -90,8 +91,8 @@ impl Ring {
         }
     }
 
-    /// The operation's buffer and raw result, once it has completed.
-    pub(super) fn poll(&mut self, key: usize, waker: &Waker) -> Poll<(Buffer, i32)> {
+    /// The operation and its raw result, once it has completed.
+    pub(super) fn poll(&mut self, key: usize, waker: &Waker) -> Poll<(Option<FileOp>, i32)> {
         let slot = &mut self.slots[key];
         let Some(result) = slot.result else {
             if !slot.waker.as_ref().is_some_and(|known| known.will_wake(waker)) {
@@ -99,7 +100,7 @@ impl Ring {
             }
             return Poll::Pending;
         };
-        Poll::Ready((self.slots.remove(key).op.map(|op| op.buffer).unwrap_or_default(), result))
+        Poll::Ready((self.slots.remove(key).op, result))
     }
 
     /// Gives up on a result. A poll is cancelled; file I/O runs to its end.

@@ -96,6 +96,7 @@ impl Setting {
             cache_bytes: self.cache_bytes,
             sweep: self.sweep,
             batches_at_close: self.seed as usize / 4 % 2 * 64,
+            read_only: false,
             rules: self.rules,
         }
     }

@@ -1,7 +1,7 @@
 //! Giving, moving and removing names. Folders appear and vanish with their volumes.
 
 use super::content::{Blocking, Filler};
-use super::manage::volume_size;
+use super::manage::{disk_size, volume_size};
 use super::name::{Base, Name, Path, invalid, shown};
 use super::resolve::{find, find_any, home_of, is_leftover, is_snapshot, parent_of, text_of};
 use super::users::User;
@@ -70,7 +70,7 @@ impl Pool {
 
     pub(crate) async fn create_filled(&self, name: &str, size: u64, fill: impl Filler) -> Result<VolumeInfo> {
         let fill = async |file: &File| match fill(&Blocking::new(file).await?)? {
-            Some(size) => file.truncate(volume_size(size)?).await,
+            Some(size) => file.truncate(disk_size(size)?).await,
             None => Ok(()),
         };
         self.create_with(name, size, fill).await

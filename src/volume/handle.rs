@@ -77,9 +77,9 @@ impl Volume {
         self.size
     }
 
-    /// Whether it is a snapshot, or marked read-only.
+    /// Whether it is a snapshot, is marked read-only, or lies in a pool that is open only to be read.
     pub fn is_read_only(&self) -> bool {
-        self.flags.has(Flags::FROZEN) || self.flags.has(Flags::READ_ONLY)
+        self.flags.has(Flags::FROZEN) || self.flags.has(Flags::READ_ONLY) || self.file.core().is_read_only
     }
 
     /// Whether it is marked for several writing hosts.

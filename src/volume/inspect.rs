@@ -10,6 +10,7 @@ use super::Pool;
 use super::handle::id_of;
 use crate::fs::format::Cookie;
 use crate::fs::{Damage, Error, ErrorKind, Result};
+use crate::size::shown;
 
 /// A stretch of the device that a volume or snapshot maps. All numbers are bytes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,7 +55,7 @@ impl Pool {
     pub async fn owners(&self, offset: u64, length: u64) -> Result<Vec<Owner>> {
         let size = self.status().size;
         if offset >= size {
-            return Err(Error::new(ErrorKind::Invalid, format!("byte {offset} lies past the pool's {size} bytes")));
+            return Err(Error::new(ErrorKind::Invalid, format!("byte {offset} lies past the pool's {}", shown(size))));
         }
         let (bytes, mut known, mut owners) = (offset..offset.saturating_add(length), Known::default(), Vec::new());
         for held in self.core().owners(&[bytes]).await?.into_iter().flatten() {

@@ -10,27 +10,36 @@ use super::{MAX_VOLUME_SIZE, Pool};
 use crate::fs::format::{Flags, Inode};
 use crate::fs::{Error, ErrorKind, Result};
 use crate::hashtree::MAX_VALUE;
+use crate::size::shown;
 use crate::softdep::Dep;
 
 /// All of a volume's labels are read whenever it is listed.
 const MOST_LABEL_BYTES: usize = 4 << 20;
 
+/// A size that somebody has asked for, rounded up to 4 KiB.
 pub(super) fn volume_size(size: u64) -> Result<u64> {
     if !(1..=MAX_VOLUME_SIZE).contains(&size) {
-        return Err(Error::new(ErrorKind::Invalid, format!("a volume has 4 KiB to 64 TiB, not {size} bytes")));
+        return Err(Error::new(ErrorKind::Invalid, format!("a volume has 4 KiB to 64 TiB, not {}", shown(size))));
     }
     Ok(size.next_multiple_of(4096))
 }
 
+/// As [`volume_size`], but whole sectors stay as they are: a partition table knows where its disk ends.
+pub(super) fn disk_size(size: u64) -> Result<u64> {
+    volume_size(size).map(|rounded| if size.is_multiple_of(512) { size } else { rounded })
+}
+
 impl Pool {
     /// Sets a volume's size, and returns the old one. What a shrink cuts off is lost, so it must be asked for.
+    /// The size is rounded up to 4 KiB, unless the old one was no such multiple and the new one is whole sectors.
     pub async fn resize(&self, name: &str, size: u64, shrink: bool) -> Result<u64> {
-        let (size, (file, _hold)) = (volume_size(size)?, self.hold(Name::parse(name)?, User::Command).await?);
+        let (rounded, (file, _hold)) = (volume_size(size)?, self.hold(Name::parse(name)?, User::Command).await?);
         let old = file.size().await?;
+        let size = if old.is_multiple_of(4096) { rounded } else { disk_size(size)? };
         if size < old && !shrink {
             return Err(invalid(
                 name,
-                format_args!("has {old} bytes, and shrinking loses data; add --shrink to do so"),
+                format_args!("has {}, and shrinking loses data; add --shrink to do so", shown(old)),
             ));
         }
         file.truncate(size).await?;

@@ -73,6 +73,11 @@ impl Pool {
         self.engine.core()
     }
 
+    /// Whether it was opened with [`OpenOptions::read_only`].
+    pub fn is_read_only(&self) -> bool {
+        self.core().is_read_only
+    }
+
     /// Space and health, from memory.
     pub fn status(&self) -> Status {
         self.engine.status()
@@ -106,7 +111,13 @@ impl Pool {
     /// Does ahead of time what the first write would have to wait for.
     pub(crate) async fn warm_up(&self) -> Result<()> {
         self.core()
-            .change(|state| if state.stopping { Ok(()) } else { state.begin_change().map(|()| state.want_blocks()) })
+            .change(|state| {
+                if state.stopping || self.is_read_only() {
+                    Ok(())
+                } else {
+                    state.begin_change().map(|()| state.want_blocks())
+                }
+            })
             .await
     }
 

@@ -12,6 +12,7 @@ use crate::fs::format::{
 };
 use crate::fs::{Error, ErrorKind, Result};
 use crate::runtime::{Buffer, Event};
+use crate::size::shown;
 use crate::softdep::{Dep, PAGE, Rule, Rules, payload_mut};
 
 /// How long a clean stop goes on with the discards of frees that the next start could resume.
@@ -24,13 +25,14 @@ pub(crate) struct Settings {
     pub sweep: bool,
     /// A clean stop frees for this many batches, and leaves the rest to the next start.
     pub batches_at_close: usize,
+    pub read_only: bool,
     pub rules: Rules,
 }
 
 impl Settings {
     pub(crate) fn new(cache_bytes: u64) -> Self {
         let cache_bytes = usize::try_from(cache_bytes).unwrap_or(usize::MAX);
-        Self { cache_bytes, sweep: false, batches_at_close: 64, rules: Rules::default() }
+        Self { cache_bytes, sweep: false, batches_at_close: 64, read_only: false, rules: Rules::default() }
     }
 }
 
@@ -38,11 +40,12 @@ impl Core {
     fn new(device: Device, superblock: Superblock, settings: Settings) -> Self {
         let mut state = State::new(superblock, settings.cache_bytes, settings.rules);
         state.sweep.wanted = settings.sweep;
-        state.reserve.zeroes = device.traits.zeroes_cheaply;
+        state.failure = settings.read_only.then(|| Error::new(ErrorKind::ReadOnly, "the pool is open only to be read"));
         state.keep_superblocks();
         Self {
             device,
             batches_at_close: settings.batches_at_close,
+            is_read_only: settings.read_only,
             state: RwLock::new(state),
             progress: Event::default(),
             chores: Event::default(),
@@ -83,13 +86,15 @@ impl Core {
 
     /// Reads no more than the superblock, and writes nothing.
     pub(crate) async fn open(device: Device, settings: Settings) -> Result<Self> {
-        if settings.rules.has(Rule::BarrierOnOpen) {
+        // A reader builds nothing on what it sees, and its file system may refuse a flush.
+        if settings.rules.has(Rule::BarrierOnOpen) && !settings.read_only {
             device.flush().await.map_err(|error| Error::new(ErrorKind::Io, format!("a flush failed: {error}")))?;
         }
         let mut superblock = read_superblock(&device).await?;
         let (size, needed) = (device.size()?, superblock.geometry.size());
         if size < needed {
-            let message = format!("it has been cut short: the pool needs {needed} bytes and only {size} are there");
+            let message =
+                format!("it has been cut short: {} of the pool's {} are missing", shown(needed - size), shown(needed));
             return Err(Error::new(ErrorKind::Damaged, message));
         }
         superblock.used_fragments = superblock.used_fragments.min(superblock.geometry.capacity());
@@ -122,13 +127,14 @@ impl Core {
 
     /// Takes more of the device: `size` bytes, or all that it has. Returns the new size.
     pub(crate) async fn grow(&self, size: Option<u64>) -> Result<u64> {
+        self.state.read().check_health()?;
         let (available, old) = (self.device.size()?, self.state.read().geometry);
         let size = size.unwrap_or(available.min(MAX_POOL_SIZE));
         let geometry = Geometry { fragments: size / PAGE as u64, ..old };
         if geometry.fragments < old.fragments {
             return Err(Error::new(
                 ErrorKind::Invalid,
-                format!("a pool cannot shrink, and it has {} bytes", old.size()),
+                format!("a pool cannot shrink, and it has {}", shown(old.size())),
             ));
         } else if !geometry.is_valid() {
             return Err(Error::new(ErrorKind::Invalid, "a pool can have 256 TiB at most"));
@@ -155,6 +161,9 @@ impl Core {
 
     /// The token that the last writer left at its clean stop. It is durably cleared before it is returned.
     pub(crate) async fn take_token(&self) -> Result<Option<u64>> {
+        if self.is_read_only {
+            return Ok(None);
+        }
         let token = self.mutate(|state| std::mem::take(&mut state.superblock.token));
         self.change(State::begin_background_change).await.map(|()| (token != 0).then_some(token))
     }
@@ -167,7 +176,7 @@ impl Core {
             !(roles.writing || roles.refilling || roles.working || roles.chores > 0)
         };
         self.progress.until(is_quiet).await;
-        let is_untouched = token == 0 && self.state.read().dirty_mark.is_none();
+        let is_untouched = self.is_read_only || token == 0 && self.state.read().dirty_mark.is_none();
         let outcome = if is_untouched { Ok(()) } else { self.write_clean_state(token).await };
         self.mutate(|state| state.failure = Some(Error::new(ErrorKind::Closed, "the pool has been closed")));
         self.progress.notify();

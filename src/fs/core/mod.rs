@@ -31,4 +31,5 @@ pub(crate) struct Core {
     /// The background tasks have something to do.
     chores: Event,
     batches_at_close: usize,
+    pub is_read_only: bool,
 }

@@ -205,7 +205,7 @@ impl File {
     async fn write_run(&self, at: u64, length: u64, is_new: bool, payload: Payload) -> Result<()> {
         let device = &self.core().device;
         // Zeroing part of a host's page would go through its page cache.
-        let can_zero = || (at | length).is_multiple_of(PAGE as u64) && self.core().state.read().reserve.zeroes;
+        let can_zero = || (at | length).is_multiple_of(PAGE as u64) && device.zeroes_cheaply();
         let result = match payload {
             Payload::Bytes(buffer) => device.write(at, buffer).await,
             Payload::Zeroes if is_new => Ok(()),

@@ -39,7 +39,7 @@ impl File {
         let bytes = range_of(offset, length)?;
         if !mode.provision {
             return self.punch(bytes, WhenFull::Fail).await;
-        } else if mode.fast && !self.core().state.read().reserve.zeroes {
+        } else if mode.fast && !self.core().device.zeroes_cheaply() {
             return Err(Error::new(ErrorKind::Unsupported, "this device has to write its zeroes"));
         }
         let _locked = self.writes().lock(widen(&bytes, self.core().device.traits.sector)).await;

@@ -6,6 +6,7 @@ use crate::fs::core::Core;
 use crate::fs::format::{Geometry, MAX_POOL_SIZE, Superblock};
 use crate::fs::{Error, ErrorKind, Result};
 use crate::runtime::Buffer;
+use crate::size::shown;
 
 const DEFAULT_SIZE: u64 = 1 << 40;
 const SMALLEST_SIZE: u64 = 32 << 20;
@@ -22,7 +23,7 @@ pub struct InitOptions {
 
 fn geometry_for(size: u64) -> Result<Geometry> {
     if !(SMALLEST_SIZE..=MAX_POOL_SIZE).contains(&size) {
-        return Err(Error::new(ErrorKind::Invalid, format!("a pool has 32 MiB to 256 TiB, not {size} bytes")));
+        return Err(Error::new(ErrorKind::Invalid, format!("a pool has 32 MiB to 256 TiB, not {}", shown(size))));
     }
     Ok(Geometry::standard(size))
 }
@@ -52,7 +53,7 @@ async fn init_device(device: Device, options: &InitOptions) -> Result<()> {
     }
     if geometry.size() > present {
         let too_large =
-            |error| Error::new(ErrorKind::Invalid, format!("it cannot have {} bytes: {error}", geometry.size()));
+            |error| Error::new(ErrorKind::Invalid, format!("it cannot have {}: {error}", shown(geometry.size())));
         device.enlarge(geometry.size()).map_err(too_large)?;
     }
     if options.force && device.is_file() {

@@ -34,6 +34,9 @@ pub struct OpenOptions {
     pub cache_size: u64,
     /// Whether a crash's leaks are taken back at once, as by default, or only when space runs out.
     pub sweep: bool,
+    /// Needs only the right to read, and writes nothing, also after a crash. Other readers may open a pool file
+    /// too. Every change fails with [`ErrorKind::ReadOnly`].
+    pub read_only: bool,
     /// Drops every ordering rule, to measure what they cost. A crash then damages the pool.
     #[cfg(feature = "testing")]
     pub unordered: bool,
@@ -44,6 +47,7 @@ impl Default for OpenOptions {
         Self {
             cache_size: 256 << 20,
             sweep: true,
+            read_only: false,
             #[cfg(feature = "testing")]
             unordered: false,
         }
@@ -58,7 +62,7 @@ impl OpenOptions {
         let rules = Rules::default();
         #[cfg(feature = "testing")]
         let rules = if self.unordered { Rules::unordered() } else { rules };
-        Ok(Settings { sweep: self.sweep, rules, ..Settings::new(self.cache_size) })
+        Ok(Settings { sweep: self.sweep, read_only: self.read_only, rules, ..Settings::new(self.cache_size) })
     }
 }
 
@@ -84,7 +88,7 @@ impl Engine {
     /// Opens a pool for this process alone. There is no recovery pass: it reads the superblock and is ready.
     pub async fn open(location: &Location, options: &OpenOptions) -> Result<Self> {
         let settings = options.settings()?;
-        let device = location.open(Access::ReadWrite)?;
+        let device = location.open(if options.read_only { Access::ReadOnly } else { Access::ReadWrite })?;
         let page_cache_reason = device.traits.page_cache_reason;
         let engine = Self::start(device, settings).await?;
         if let Some(reason) = page_cache_reason {
@@ -100,7 +104,10 @@ impl Engine {
         let core = Arc::new(Core::open(device, settings).await?);
         let worker = core.clone();
         let work = move || block_on(worker.run_in_background(async || sleep(TICK).await));
-        let background = Some(std::thread::Builder::new().name("background".into()).spawn(work)?);
+        let spawn = || std::thread::Builder::new().name("background".into()).spawn(work);
+        let no_thread =
+            |error| Error::new(ErrorKind::Io, format!("cannot start a thread: {error}; raise the limit on tasks"));
+        let background = (!settings.read_only).then(spawn).transpose().map_err(no_thread)?;
         Ok(Self(Arc::new(Running { core, background })))
     }
 

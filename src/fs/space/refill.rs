@@ -92,7 +92,7 @@ impl Core {
                     continue;
                 }
             };
-            let zeroes = unit == Unit::Block && self.state.read().reserve.zeroes;
+            let zeroes = unit == Unit::Block && self.device.zeroes_cheaply();
             match self.prepare(&claim.extents, zeroes).await {
                 Ok(()) => {
                     self.mutate(|state| state.publish(claim, unit, zeroes, fragments));
@@ -102,7 +102,7 @@ impl Core {
                     self.give_back(claim.extents, || false).await;
                     self.mutate(|state| state.reserve.incoming.clear());
                     if zeroes && error.kind() == std::io::ErrorKind::Unsupported {
-                        self.mutate(|state| state.reserve.zeroes = false);
+                        // The device now says so, and the next round does without.
                     } else if is_host_full(&error) && fragments > 16 {
                         fragments /= 8;
                     } else {

@@ -50,8 +50,6 @@ pub(crate) struct Reserve {
     pub exhausted: bool,
     pub(super) host_is_full: bool,
     pub(super) has_ballast: bool,
-    /// Whether the device zeroes new blocks. If not, each first write is padded and ordered.
-    pub zeroes: bool,
     /// The highest warning given so far, in percent, for the pool and for its host.
     pub(super) warned: [u64; 2],
     closed: bool,
@@ -77,7 +75,6 @@ impl Reserve {
             exhausted: false,
             host_is_full: false,
             has_ballast: false,
-            zeroes: false,
             warned: [0; 2],
             closed: false,
         }
