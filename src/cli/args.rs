@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 
-use super::files::FilesVerb;
+use super::files::{FilesVerb, owner};
 use crate::device::Location;
 use crate::server::{ServeArgs, parse_size};
 
@@ -32,6 +32,12 @@ impl Cli {
     pub fn validated(self) -> Result<Self, clap::Error> {
         if matches!(&self.verb, Verb::Create(Create { fs: FileSystem::None, from: Some(_), .. })) {
             let why = "--from fills a file system, and cannot go with --fs none; for a raw image use `import`";
+            return Err(clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, why));
+        }
+        if let Verb::Create(Create { fs: FileSystem::None, inodes, fs_label, root_owner, .. }) = &self.verb
+            && (inodes.is_some() || fs_label.is_some() || root_owner.is_some())
+        {
+            let why = "--inodes, --fs-label and --root-owner describe a file system, and cannot go with --fs none";
             return Err(clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, why));
         }
         Ok(self)
@@ -179,6 +185,9 @@ pub(super) enum Verb {
         /// Leave the UUID of an ext4 as it is
         #[arg(long)]
         keep_uuid: bool,
+        /// Give an ext4 a new UUID even if its own /etc/fstab or boot loader names the old one
+        #[arg(long, conflicts_with = "keep_uuid")]
+        new_uuid: bool,
     },
     /// List the ranges in which two volumes or snapshots may differ
     Diff {
@@ -264,6 +273,15 @@ pub(super) struct Create {
     /// Fill it from a folder or a tar (plain, gzip or zstd; - for stdin)
     #[arg(long, value_name = "DIR|TAR")]
     pub from: Option<PathBuf>,
+    /// How many files and folders it can hold [default: by its size]
+    #[arg(long, value_name = "COUNT")]
+    pub inodes: Option<u32>,
+    /// The file system's label, for LABEL= in a mount; up to 16 bytes
+    #[arg(long, value_name = "LABEL")]
+    pub fs_label: Option<String>,
+    /// The owner of its root folder, in numbers [default: as in --from, or 0:0]
+    #[arg(long, value_name = "UID:GID", value_parser = owner)]
+    pub root_owner: Option<(u32, u32)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

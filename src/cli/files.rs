@@ -20,15 +20,25 @@ use super::text::{date, table};
 use super::{interrupt, streams};
 use crate::VolumeInfo;
 use crate::device::Location;
-use crate::ext4::{self, Entry, Kind, Skipped};
+use crate::ext4::{self, Entry, Keep, Kind, Skipped};
 use crate::server::control::{Command, FileAction};
 
 const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
+/// How a server of any version turns down an option that it does not know.
+const UNKNOWN_OPTION: &str = "the server cannot read this command";
 
 #[derive(Subcommand)]
 pub(super) enum FilesVerb {
     /// List a folder, or describe a file
-    Ls(Place),
+    Ls {
+        #[command(flatten)]
+        at: At,
+        /// The volume or snapshot
+        name: String,
+        /// The path inside it
+        #[arg(default_value = "/")]
+        path: OsString,
+    },
     /// Copy a file or a tree out
     Get {
         #[command(flatten)]
@@ -44,12 +54,12 @@ pub(super) enum FilesVerb {
         /// Where it comes from; - is stdin
         #[arg(default_value = "-")]
         local: PathBuf,
-        /// In octal [default: that of LOCAL, or 644 from stdin]
+        /// In octal [default: that of LOCAL; from stdin that of the old file, or 644]
         #[arg(long, value_parser = mode)]
         mode: Option<u32>,
-        /// In numbers, since names mean something else inside the volume
-        #[arg(long, value_name = "UID:GID", default_value = "0:0", value_parser = owner)]
-        owner: (u32, u32),
+        /// In numbers, since names mean something else inside the volume [default: 0:0; from stdin that of the old file]
+        #[arg(long, value_name = "UID:GID", value_parser = owner)]
+        owner: Option<(u32, u32)>,
     },
     /// Remove a file, a link or a folder
     Rm {
@@ -86,7 +96,7 @@ fn mode(text: &str) -> Result<u32, &'static str> {
     u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o7777).ok_or("give an octal mode such as 644")
 }
 
-fn owner(text: &str) -> Result<(u32, u32), &'static str> {
+pub(super) fn owner(text: &str) -> Result<(u32, u32), &'static str> {
     let (user, group) = text.split_once(':').unwrap_or((text, text));
     user.parse().ok().zip(group.parse().ok()).ok_or("give numbers such as 1000:1000")
 }
@@ -97,18 +107,16 @@ fn plain(error: ext4::Error) -> Failure {
 
 pub(super) fn run(verb: FilesVerb, output: Output) -> Outcome {
     match verb {
-        FilesVerb::Ls(place) => {
+        FilesVerb::Ls { at, name, path } => {
+            let place = Place { at, name, path };
             let entries: Vec<Entry> = collect(&place.at.pool, place.command(FileAction::List))?;
             output
                 .show(&entries, || table(["MODE", "OWNER", ">SIZE", "CHANGED (UTC)", "NAME"], entries.iter().map(row)))
         }
         FilesVerb::Get { place, local } if local == Path::new("-") => print(&place),
         FilesVerb::Get { place, local } => get(&place, &local, output),
-        FilesVerb::Put { place, local, mode, owner: (uid, gid) } => {
-            let source = Source::open(&local, &place.at.pool)?;
-            let own = source.file.metadata().ok().filter(|found| found.is_file() && local != Path::new("-"));
-            let mode = mode.or(own.map(|found| found.mode() & 0o777)).unwrap_or(0o644);
-            send::<()>(&place.at.pool, place.command(FileAction::Put { mode, uid, gid }), source)?;
+        FilesVerb::Put { place, local, mode, owner } => {
+            put(&place, &local, mode, owner)?;
             place.confirm("Wrote", output)
         }
         FilesVerb::Rm { place, recursive } => {
@@ -158,6 +166,25 @@ fn get(place: &Place, local: &Path, output: Output) -> Outcome {
     }
     let result = json!({ "skipped_owners": owners, "skipped_devices": devices, "skipped_xattrs": xattrs });
     output.say(&result, &format!("Copied {} to {}.", place.path.display(), local.display()))
+}
+
+fn put(place: &Place, local: &Path, mode: Option<u32>, owner: Option<(u32, u32)>) -> Outcome {
+    let (pool, from_stdin) = (&place.at.pool, local == Path::new("-"));
+    let keep = from_stdin.then_some(Keep { mode: mode.is_none(), owner: owner.is_none() });
+    let attempt = |keep| {
+        let source = Source::open(local, pool)?;
+        let own = source.file.metadata().ok().filter(|found| found.is_file() && !from_stdin);
+        let mode = mode.or(own.map(|found| found.mode() & 0o777)).unwrap_or(0o644);
+        let (uid, gid) = owner.unwrap_or_default();
+        send(pool, place.command(FileAction::Put { mode, uid, gid, keep }), source)
+    };
+    match attempt(keep) {
+        // That refusal comes before any input is read.
+        Err(Failure(why)) if keep.is_some() && why.contains(UNKNOWN_OPTION) => attempt(None).inspect(|()| {
+            tracing::warn!("the server is older: until it restarts, a replaced file loses its mode and owner");
+        }),
+        outcome => outcome,
+    }
 }
 
 fn send<T: DeserializeOwned>(pool: &Location, command: Command, mut source: Source) -> Outcome<T> {

@@ -81,7 +81,9 @@ fn run(verb: Verb, output: Output) -> Outcome {
         Verb::Grow { at, size } => pools::grow(&at.pool, size, output),
         Verb::Snapshot { at, name } => volumes::snapshot(&at.pool, name, output),
         Verb::Revert { at, name } => volumes::revert(&at.pool, name, output),
-        Verb::Clone { at, source, new, keep_uuid } => volumes::clone(&at.pool, source, new, keep_uuid, output),
+        Verb::Clone { at, source, new, keep_uuid, new_uuid } => {
+            volumes::clone(&at.pool, source, new, keep_uuid, new_uuid, output)
+        }
         Verb::Diff { at, a, b } => volumes::diff(&at.pool, a, b, output),
         Verb::Owners { at, offset, length } => pools::owners(&at.pool, offset, length, output),
         Verb::Import { at, name, file, raw } => import::run(&at.pool, name, &file, raw, output),

@@ -12,7 +12,8 @@ use super::failure::Outcome;
 use super::output::Output;
 use super::text::{size, table};
 use crate::device::Location;
-use crate::server::control::{Command, Filling};
+use crate::ext4::{Identity, Recipe};
+use crate::server::control::{Cloned, Command, Filling};
 use crate::{ListFilter, VolumeInfo};
 
 type Labels = Vec<(String, String)>;
@@ -21,8 +22,10 @@ pub(super) fn announce(verb: &str, made: &VolumeInfo, output: Output) -> Outcome
     output.say(made, &format!("{verb} {} ({}, id:{}).", made.name, size(made.size), made.id))
 }
 
-pub(super) fn create(Create { at, name, size, fs, from }: Create, output: Output) -> Outcome {
-    let command = |filling| Command::Create { name, size, filling };
+pub(super) fn create(create: Create, output: Output) -> Outcome {
+    let Create { at, name, size, fs, from, inodes, fs_label, root_owner } = create;
+    let recipe = Recipe { inodes, label: fs_label, root_owner };
+    let command = |filling| Command::Create { name, size, filling, recipe };
     let made = match (from, fs) {
         (Some(source), _) => super::files::fill(&at.pool, command(Filling::Archive), &source)?,
         (None, FileSystem::Ext4) => ask(&at.pool, command(Filling::Ext4))?,
@@ -105,8 +108,25 @@ pub(super) fn revert(pool: &Location, name: String, output: Output) -> Outcome {
     output.say(&json!({ "name": name }), &format!("Reverted to {name}."))
 }
 
-pub(super) fn clone(pool: &Location, source: String, new: String, keep_uuid: bool, output: Output) -> Outcome {
-    announce("Created", &ask(pool, Command::Clone { source, new, keep_uuid })?, output)
+pub(super) fn clone(
+    pool: &Location,
+    source: String,
+    new: String,
+    keep_uuid: bool,
+    new_uuid: bool,
+    output: Output,
+) -> Outcome {
+    let Cloned { volume, identity } = ask(pool, Command::Clone { source, new, keep_uuid, new_uuid })?;
+    match identity {
+        Some(Identity::NamedIn(path)) => {
+            tracing::warn!("the clone keeps its UUID, because its {path} names it; --new-uuid overrides that");
+        }
+        Some(Identity::Untouched) if new_uuid => {
+            tracing::warn!("the clone got no new UUID: it is not a cleanly unmounted ext4 whose features allow one");
+        }
+        _ => {}
+    }
+    announce("Created", &volume, output)
 }
 
 pub(super) fn diff(pool: &Location, a: String, b: String, output: Output) -> Outcome {

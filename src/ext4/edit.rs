@@ -2,26 +2,67 @@
 
 use std::io::{self, Read};
 
+use serde::{Deserialize, Serialize};
+
 use super::archive::read_some;
 use super::attributes::{Attributes, Kind};
+use super::bytes::Fields;
 use super::content::DataWriter;
 use super::directory::Directory;
 use super::error::PathProblem;
 use super::filesystem::Filesystem;
-use super::xattr::SELINUX_LABEL;
+use super::xattr::{ACCESS_ACL, SELINUX_LABEL};
 use super::{Disk, Error};
+
+/// These vouch for the old content, so Linux too drops or renews them at a write.
+const SEALS: [&[u8]; 3] = [b"security.capability", b"security.ima", b"security.evm"];
+
+/// Makes a file take over from the one that it replaces, as with a shell's `>`: its extended attributes, its flags,
+/// and whichever of these is true.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Keep {
+    pub mode: bool,
+    pub owner: bool,
+}
+
+impl Keep {
+    fn apply(self, old: Attributes, new: &mut Attributes) {
+        new.xattrs.retain(|(name, _)| !SEALS.contains(&&name[..]));
+        if self.owner {
+            (new.uid, new.gid) = (old.uid, old.gid);
+        }
+        if self.mode {
+            new.permissions = old.permissions;
+        } else if let Some((_, acl)) = new.xattrs.iter_mut().find(|(name, _)| name == ACCESS_ACL) {
+            chmod_acl(acl, new.permissions);
+        }
+    }
+}
+
+/// Sets the three entries of an ACL that a mode mirrors.
+fn chmod_acl(acl: &mut [u8], mode: u32) {
+    let [owner, group, mask, others] = [0x01, 0x04, 0x10, 0x20];
+    let entries = acl.get_mut(4..).unwrap_or_default();
+    let class = if entries.chunks_exact(8).any(|entry| entry.u16_at(0) == mask) { mask } else { group };
+    for entry in entries.chunks_exact_mut(8) {
+        if let Some(index) = [others, class, owner].iter().position(|&tag| tag == entry.u16_at(0)) {
+            entry.set_u16(2, (mode >> (3 * index) & 7) as u16);
+        }
+    }
+}
 
 /// Stores `content` as the file at `path`, and makes the missing folders, with the same owner and mode 755.
 ///
 /// A symbolic link at `path` is followed. An existing file is replaced by a new one, so its other hard links keep
-/// the old content. Only its SELinux label carries over.
+/// the old content. Without `keep`, only its SELinux label carries over.
 pub(crate) fn put(
     disk: &dyn Disk,
     path: impl AsRef<[u8]>,
     content: &mut dyn Read,
     mode: u32,
-    uid: u32,
-    gid: u32,
+    (uid, gid): (u32, u32),
+    keep: Option<Keep>,
 ) -> Result<(), Error> {
     let path = path.as_ref();
     Filesystem::change(disk, |fs| {
@@ -31,14 +72,22 @@ pub(crate) fn put(
         let resolved = fs.resolve(path, true, Some(&Attributes::new(0o755, uid, gid)))?;
         let (parent, name) = resolved.entry.ok_or(PathProblem::IsAFolder)?;
         let (mut parent, mut attributes) = (Directory::open(fs, fs.inode(parent)?)?, Attributes::new(mode, uid, gid));
-        if let Some(old) = resolved.inode {
+        let keep = keep.filter(|_| resolved.inode.as_ref().is_some_and(|old| old.kind == Kind::File));
+        if let Some(old) = &resolved.inode {
             if old.kind == Kind::Folder {
                 return Err(PathProblem::IsAFolder.into());
             }
-            attributes.xattrs = fs.xattrs(&old)?.into_iter().filter(|(name, _)| name == SELINUX_LABEL).collect();
+            attributes.xattrs = fs.xattrs(old)?;
+            match keep {
+                Some(keep) => keep.apply(old.attributes(), &mut attributes),
+                None => attributes.xattrs.retain(|(name, _)| name == SELINUX_LABEL),
+            }
             fs.unlink(&mut parent, &name, false)?;
         }
         let (mut inode, mut writer) = (fs.new_inode(Kind::File, &attributes)?, DataWriter::new(fs));
+        if let Some(old) = keep.and(resolved.inode) {
+            inode.copy_settings(&old);
+        }
         let (free, mut size) = (fs.sb.offset_of(fs.space.free_blocks.get()), 0);
         let copied =
             writer.copy(0..u64::MAX, |buffer| read_some(content, buffer).inspect(|&count| size += count as u64));

@@ -20,10 +20,18 @@ pub(crate) enum Error {
     TooSmall { size: u64 },
     #[error("a volume of {size} bytes is too large to format: the limit is 64 TiB")]
     TooLarge { size: u64 },
+    #[error("a volume of this size holds at most {most} inodes")]
+    TooManyInodes { most: u64 },
+    #[error("the content needs {needed} inodes: ask for more with --inodes")]
+    TooFewInodes { needed: u64 },
+    #[error("a file system's label has at most 16 bytes, and no NUL")]
+    BadLabel,
     #[error("cannot format ext4: {0}")]
     Format(String),
     #[error("the volume does not hold an ext4 file system")]
     NotExt4,
+    #[error("the volume has a partition table ({0}), and this command does not open partitions: mount one instead")]
+    Partitioned(&'static str),
     #[error("the ext4 is damaged ({0}): run e2fsck on it")]
     Damaged(String),
     #[error("the ext4 uses {0}, which this command does not handle: mount it instead")]

@@ -5,10 +5,11 @@ use std::cell::{Cell, RefCell};
 use super::allocate::Space;
 use super::bytes::Fields;
 use super::cache::Cache;
+use super::error::PathProblem;
 use super::group::{self, Group};
 use super::journal::Replayed;
 use super::superblock::{self, Feature, Superblock, at};
-use super::{Disk, Error, features};
+use super::{Disk, Error, features, partitions};
 
 pub(super) struct Filesystem<'d> {
     pub disk: &'d dyn Disk,
@@ -16,6 +17,8 @@ pub(super) struct Filesystem<'d> {
     pub sb: Superblock,
     pub cache: RefCell<Cache>,
     pub space: Space,
+    /// How many more times a metadata block may be looked at.
+    pub looks_left: Cell<u64>,
     /// Features that the changes have come to need.
     pub wrote_large_file: Cell<bool>,
     pub wrote_xattrs: Cell<bool>,
@@ -38,10 +41,21 @@ impl<'d> Filesystem<'d> {
     }
 
     fn open(disk: &'d dyn Disk) -> Result<Self, Error> {
-        let sb = Superblock::read(disk)?;
+        let sb = match Superblock::read(disk) {
+            Err(Error::NotExt4) => return Err(partitions::table_on(disk)?.map_or(Error::NotExt4, Error::Partitioned)),
+            other => other?,
+        };
         features::check_readable(&sb)?;
         let (cache, space) = (RefCell::new(Cache::new(sb.block_size)), Space::new(&sb));
-        Ok(Self { disk, sb, cache, space, wrote_large_file: false.into(), wrote_xattrs: false.into() })
+        Ok(Self {
+            disk,
+            sb,
+            cache,
+            space,
+            looks_left: u64::MAX.into(),
+            wrote_large_file: false.into(),
+            wrote_xattrs: false.into(),
+        })
     }
 
     fn finish(&self) -> Result<(), Error> {
@@ -70,6 +84,7 @@ impl<'d> Filesystem<'d> {
     /// Shows `look` a metadata block. It must not reach for another.
     pub fn view<T>(&self, block: u64, look: impl FnOnce(&[u8]) -> T) -> Result<T, Error> {
         self.check_blocks(block, 1)?;
+        self.looks_left.set(self.looks_left.get().checked_sub(1).ok_or(PathProblem::TooManyEntries)?);
         Ok(look(self.cache.borrow_mut().get(self.disk, block, false)?))
     }
 

@@ -6,11 +6,16 @@
 use std::collections::BTreeMap;
 use std::io::{self, Seek, SeekFrom, Write};
 
-use ferrosys::ext::{Compat, FormatOptions, GrowReservation, JournalSize, Timestamp, TreeBuilder, format_to};
+use ferrosys::ext::{
+    Compat, FormatOptions, GrowReservation, InodeCount, JournalSize, Timestamp, TreeBuilder, format_to,
+};
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::attributes::Time;
+use super::attributes::{Attributes, Time};
 use super::bytes::is_zero;
+use super::filesystem::Filesystem;
+use super::inode::ROOT;
 use super::spread::spread;
 use super::{Disk, Error, MAX_RUN};
 
@@ -23,27 +28,85 @@ const SEED_SIZE: u64 = 2 << 30;
 pub(super) const LARGE_JOURNAL_BLOCKS: u32 = 16384;
 /// Blocks this close are written in one call. They share a block of the pool, so the gap costs no space.
 const POOL_BLOCK: u64 = 64 << 10;
+/// A group's blocks, and the most inodes that it can have: one bitmap of each.
+const GROUP: u64 = 8 * BLOCK as u64;
+/// One block of a table, which holds the reserved inodes and `lost+found`.
+pub(super) const LEAST_INODES: u32 = 16;
+/// The tables then take a quarter of the volume.
+const LEAST_BYTES_PER_INODE: u64 = 1024;
+
+/// What can be chosen about a new file system.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Recipe {
+    /// At least this many. The default follows from the size.
+    pub inodes: Option<u32>,
+    pub label: Option<String>,
+    /// The user and group of the root folder, whatever a tar says.
+    pub root_owner: Option<(u32, u32)>,
+}
 
 /// Writes an empty, journalled ext4 on a volume that reads as zeroes.
 pub(crate) fn format(disk: &dyn Disk) -> Result<(), Error> {
-    let size = disk.size();
-    if size < MIN_SIZE {
-        return Err(Error::TooSmall { size });
+    Recipe::default().format(disk)
+}
+
+impl Recipe {
+    pub fn is_default(&self) -> bool {
+        *self == Self::default()
     }
-    if size > MAX_SIZE {
-        return Err(Error::TooLarge { size });
+
+    /// As [`format`] does, but with these choices.
+    pub fn format(&self, disk: &dyn Disk) -> Result<(), Error> {
+        self.lay_out(disk)?;
+        self.give_root(disk)
     }
-    let mut options = options();
-    if size > SEED_SIZE {
-        options.journal = JournalSize::Blocks(LARGE_JOURNAL_BLOCKS);
+
+    /// All but the root's owner. Nothing is read.
+    pub(super) fn lay_out(&self, disk: &dyn Disk) -> Result<(), Error> {
+        let size = disk.size();
+        if size < MIN_SIZE {
+            return Err(Error::TooSmall { size });
+        }
+        if size > MAX_SIZE {
+            return Err(Error::TooLarge { size });
+        }
+        if self.inodes.is_some_and(|inodes| u64::from(inodes) > most_inodes(size)) {
+            return Err(Error::TooManyInodes { most: most_inodes(size) });
+        }
+        let mut options = options();
+        let label = self.label.as_deref().unwrap_or_default().as_bytes();
+        let place = options.volume_name.get_mut(..label.len()).filter(|_| !label.contains(&0));
+        place.ok_or(Error::BadLabel)?.copy_from_slice(label);
+        if size > SEED_SIZE {
+            options.journal = JournalSize::Blocks(LARGE_JOURNAL_BLOCKS);
+        } else if let Some(inodes) = self.inodes {
+            options.inodes = InodeCount::Count(inodes.max(LEAST_INODES));
+        }
+        let mut image = SparseImage::default();
+        let layout = format_to(TreeBuilder::new(), size.min(SEED_SIZE), options, &mut image)
+            .map_err(|error| Error::Format(error.to_string()))?;
+        if size > SEED_SIZE {
+            image = spread(&image, &layout, self.inodes, disk)?;
+        }
+        Ok(image.write_to(disk)?)
     }
-    let mut image = SparseImage::default();
-    let layout = format_to(TreeBuilder::new(), size.min(SEED_SIZE), options, &mut image)
-        .map_err(|error| Error::Format(error.to_string()))?;
-    if size > SEED_SIZE {
-        image = spread(&image, &layout, disk)?;
+
+    pub(super) fn give_root(&self, disk: &dyn Disk) -> Result<(), Error> {
+        let Some((uid, gid)) = self.root_owner else { return Ok(()) };
+        Filesystem::change(disk, |fs| {
+            let mut root = fs.inode(ROOT)?;
+            root.set_attributes(&Attributes { uid, gid, ..root.attributes() });
+            fs.save(&mut root)
+        })
     }
-    Ok(image.write_to(disk)?)
+}
+
+/// A short last group does not count, since it may be left out. Rounded up in each group, the total fits in 32 bits.
+fn most_inodes(size: u64) -> u64 {
+    let groups = (size / BLOCK as u64 / GROUP).max(1);
+    let numbers = u64::from(u32::MAX).saturating_sub((groups + 1) * u64::from(LEAST_INODES));
+    (groups * GROUP).min(size / LEAST_BYTES_PER_INODE).min(numbers)
 }
 
 fn options() -> FormatOptions {

@@ -1,21 +1,56 @@
 //! A new UUID for a clone.
 
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::bytes::Fields;
+use super::references::file_naming_uuid;
 use super::superblock::{self, Feature, Superblock, at};
 use super::{Disk, Error, MAX_RUN, group};
 
 /// Every incompatible feature of Linux 6.1 but compression and dirdata. A later one may depend on the UUID.
 const KNOWN_INCOMPAT: u32 = 0x3_e7de;
 
+/// What is to become of a clone's UUID.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum UuidChoice {
+    Keep,
+    /// A new one, unless the system inside needs the old one to start.
+    Automatic,
+    New,
+}
+
+/// What became of it.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Identity {
+    Renewed,
+    /// Kept, because this file names it.
+    NamedIn(String),
+    /// Kept as asked, or because it cannot be changed.
+    Untouched,
+}
+
+/// Fails only if the volume does.
+pub(crate) fn identify_clone(disk: &dyn Disk, choice: UuidChoice) -> Result<Identity, Error> {
+    if choice == UuidChoice::Automatic
+        && renewable(disk)?.is_some()
+        && let Some(path) = file_naming_uuid(disk)
+    {
+        return Ok(Identity::NamedIn(path));
+    }
+    Ok(if choice != UuidChoice::Keep && renew_uuid(disk)? { Identity::Renewed } else { Identity::Untouched })
+}
+
+fn renewable(disk: &dyn Disk) -> Result<Option<Superblock>, Error> {
+    match Superblock::read(disk) {
+        Err(Error::Io(error)) => Err(error.into()),
+        other => Ok(other.ok().filter(|sb| sb.is_clean() && can_renew(sb))),
+    }
+}
+
 /// Gives a cleanly unmounted ext4 a new UUID. For any other content it writes nothing and returns false.
-pub(crate) fn renew_uuid(disk: &dyn Disk) -> Result<bool, Error> {
-    let old = match Superblock::read(disk) {
-        Ok(sb) if sb.is_clean() && can_renew(&sb) => sb,
-        Err(Error::Io(error)) => return Err(error.into()),
-        _ => return Ok(false),
-    };
+pub(super) fn renew_uuid(disk: &dyn Disk) -> Result<bool, Error> {
+    let Some(old) = renewable(disk)? else { return Ok(false) };
     let uuid = Uuid::new_v4().into_bytes();
     let new = renewed(&old, &uuid);
     let backup = first_backup(disk, &old)?;

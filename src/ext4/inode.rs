@@ -15,6 +15,8 @@ pub(super) const INDEXED: u32 = 0x1000;
 pub(super) const EXTENTS: u32 = 0x8_0000;
 /// The block count is in blocks, not sectors.
 const HUGE: u32 = 0x4_0000;
+/// What `chattr` sets on a file, and writing to the file leaves alone.
+const SETTINGS: u32 = 0x200_c0ff;
 const UNREADABLE: [(u32, &str); 3] = [(0x800, "encrypt"), (0x1000_0000, "inline_data"), (0x4000_0000, "casefold")];
 
 // Offsets of fields. A pair is a low and a high half, or seconds and the rest of a time.
@@ -79,6 +81,10 @@ impl Inode {
     pub fn set_flag(&mut self, flag: u32, on: bool) {
         let others = self.raw.u32_at(FLAGS) & !flag;
         self.raw.set_u32(FLAGS, if on { others | flag } else { others });
+    }
+
+    pub fn copy_settings(&mut self, from: &Self) {
+        self.set_flag(from.raw.u32_at(FLAGS) & SETTINGS, true);
     }
 
     /// Fails if the content is kept in a way that we do not read.

@@ -25,7 +25,9 @@ mod inspect;
 mod journal;
 mod local;
 mod names;
+mod partitions;
 mod populate;
+mod references;
 mod resolve;
 mod spread;
 mod superblock;
@@ -37,13 +39,12 @@ mod xattr;
 use std::io;
 
 pub(crate) use attributes::Kind;
-pub(crate) use edit::{put, remove};
+pub(crate) use edit::{Keep, put, remove};
 pub(crate) use error::Error;
-pub(crate) use format::format;
-pub(crate) use identity::renew_uuid;
+pub(crate) use format::{Recipe, format};
+pub(crate) use identity::{Identity, UuidChoice, identify_clone};
 pub(crate) use inspect::{Entry, get, list};
 pub(crate) use local::{Skipped, copy_file, pack, unpack};
-pub(crate) use populate::format_from;
 
 /// The longest single read or write, in bytes.
 const MAX_RUN: usize = 4 << 20;

@@ -10,18 +10,21 @@ use super::content::DataWriter;
 use super::directory::Directory;
 use super::error::PathProblem;
 use super::filesystem::Filesystem;
-use super::format::{BLOCK, MAX_SIZE, format};
+use super::format::{BLOCK, MAX_SIZE, Recipe};
 use super::inode::{BODY, Inode, ROOT};
 use super::superblock::{self, Superblock, at};
 use super::{Disk, Error};
 
-/// Formats a volume that reads as zeroes, and fills it from a plain, gzip or zstd tar.
-pub(crate) fn format_from(disk: &dyn Disk, tar: &mut dyn Read) -> Result<(), Error> {
-    format(disk)?;
-    fill(disk, tar)
+impl Recipe {
+    /// Formats a volume that reads as zeroes, and fills it from a plain, gzip or zstd tar.
+    pub fn format_from(&self, disk: &dyn Disk, tar: &mut dyn Read) -> Result<(), Error> {
+        self.lay_out(disk)?;
+        fill(disk, self, tar)?;
+        self.give_root(disk)
+    }
 }
 
-pub(super) fn fill(disk: &dyn Disk, tar: &mut dyn Read) -> Result<(), Error> {
+pub(super) fn fill(disk: &dyn Disk, recipe: &Recipe, tar: &mut dyn Read) -> Result<(), Error> {
     let (mut reader, mut needs) = (Reader::new(tar)?, Needs::default());
     let result = Filesystem::change(disk, |fs| {
         let mut import = Import { fs, writer: DataWriter::new(fs), parent: None };
@@ -37,7 +40,7 @@ pub(super) fn fill(disk: &dyn Disk, tar: &mut dyn Read) -> Result<(), Error> {
     while let Some(member) = reader.next()? {
         needs.add(&member).map_err(|error| error.at(&member.path))?;
     }
-    Err(Error::DoesNotFit { needed: needs.volume_size(disk.size())? })
+    Err(Error::DoesNotFit { needed: needs.volume_size(recipe, disk.size())? })
 }
 
 struct Import<'f> {
@@ -144,6 +147,8 @@ impl Needs {
     /// The extents that fit in an inode, and the most blocks that a run of free space is sure to give one.
     const INODE_EXTENTS: u64 = 4;
     const EXTENT_BLOCKS: u64 = 1024;
+    /// The file system's own, and `lost+found`.
+    const RESERVED_INODES: u64 = 11;
 
     fn add(&mut self, member: &Member) -> Result<(), Error> {
         let (mut folder, block) = (member.names()?, BLOCK as u64);
@@ -170,12 +175,16 @@ impl Needs {
     }
 
     /// A size above `too_small` whose empty file system has the room.
-    fn volume_size(&self, too_small: u64) -> Result<u64, Error> {
+    fn volume_size(&self, recipe: &Recipe, too_small: u64) -> Result<u64, Error> {
+        let needed = self.inodes + Self::RESERVED_INODES;
+        if recipe.inodes.is_some_and(|inodes| u64::from(inodes) < needed) {
+            return Err(Error::TooFewInodes { needed });
+        }
         let mut size = too_small.max(self.bytes);
         while size < MAX_SIZE {
             size = (size + size / 32).next_multiple_of(1 << 20).min(MAX_SIZE);
             let probe = Probe { size, superblock: RefCell::default() };
-            format(&probe)?;
+            recipe.lay_out(&probe)?;
             let sb = Superblock::parse(probe.superblock.take(), size)?;
             let inodes = u64::from(sb.raw.u32_at(at::FREE_INODES));
             if sb.offset_of(sb.count(at::FREE_BLOCKS)) >= self.bytes && inodes >= self.inodes {

@@ -7,7 +7,7 @@
 use ferrosys::ext::Layout;
 
 use super::bytes::{Fields, find_bit, set_bits};
-use super::format::{BLOCK, LARGE_JOURNAL_BLOCKS, SparseImage};
+use super::format::{BLOCK, LARGE_JOURNAL_BLOCKS, LEAST_INODES, SparseImage};
 use super::group::{BLOCKS_UNINIT, Group, INODES_UNINIT, TABLE_ZEROED, bitmap_checksum};
 use super::superblock::{self, Superblock, at};
 use super::{Disk, Error, MAX_RUN};
@@ -18,8 +18,13 @@ const LEAST_USEFUL_BLOCKS: u64 = 50;
 const RESERVED_SHARE: u64 = 20;
 
 /// Writes the descriptors to `disk`, and returns the rest of the file system.
-pub(super) fn spread(seed: &SparseImage, layout: &Layout, disk: &dyn Disk) -> Result<SparseImage, Error> {
-    let mut sb = resized(seed, disk.size())?;
+pub(super) fn spread(
+    seed: &SparseImage,
+    layout: &Layout,
+    inodes: Option<u32>,
+    disk: &dyn Disk,
+) -> Result<SparseImage, Error> {
+    let mut sb = resized(seed, disk.size(), inodes)?;
     let seed_group = Group::decode(&seed.block(1)[..sb.descriptor_size]);
     let tables_end = layout.groups.iter().map(|group| group.inode_table).max().unwrap_or(0);
     let content_start = tables_end + u64::from(layout.inode_table_blocks);
@@ -40,6 +45,7 @@ pub(super) fn spread(seed: &SparseImage, layout: &Layout, disk: &dyn Disk) -> Re
     first.flags = TABLE_ZEROED;
     add_block_bitmap(&mut image, &sb, 0, &mut first, content.start);
     let mut inodes = seed.block(seed_group.inode_bitmap);
+    set_bits(&mut inodes, used_inodes as usize..BITS, false);
     set_bits(&mut inodes, sb.inodes_per_group as usize..BITS, true);
     first.inode_bitmap_checksum = bitmap_checksum(&sb, &inodes, sb.inodes_per_group.into());
     image.blocks.insert(first.inode_bitmap, inodes);
@@ -83,16 +89,20 @@ pub(super) fn spread(seed: &SparseImage, layout: &Layout, disk: &dyn Disk) -> Re
 }
 
 /// The seed's superblock, with the geometry of the whole volume.
-fn resized(seed: &SparseImage, size: u64) -> Result<Superblock, Error> {
+fn resized(seed: &SparseImage, size: u64, inodes: Option<u32>) -> Result<Superblock, Error> {
     let seed = Superblock::parse(seed.block(0)[superblock::OFFSET as usize..][..superblock::SIZE].to_vec(), size)?;
     let with_blocks = |blocks: u64| {
         let mut sb = seed.clone();
-        // Half the inodes from 4 TiB on, as mke2fs has it: their number must fit in 32 bits.
-        let inodes_per_group = seed.inodes_per_group >> u32::from(size >= 4 << 40);
+        let groups = blocks.div_ceil(seed.blocks_per_group) as u32;
+        let inodes_per_group = match inodes {
+            Some(inodes) => inodes.div_ceil(groups).max(1).next_multiple_of(LEAST_INODES),
+            // Half the inodes from 4 TiB on, as mke2fs has it: their number must fit in 32 bits.
+            None => seed.inodes_per_group >> u32::from(size >= 4 << 40),
+        };
         sb.set_count(at::BLOCKS, blocks);
         sb.set_count(at::RESERVED_BLOCKS, blocks / RESERVED_SHARE);
         sb.raw.set_u32(at::INODES_PER_GROUP, inodes_per_group);
-        sb.raw.set_u32(at::INODES, blocks.div_ceil(seed.blocks_per_group) as u32 * inodes_per_group);
+        sb.raw.set_u32(at::INODES, groups * inodes_per_group);
         Superblock::parse(sb.sealed(), size)
     };
     let sb = with_blocks(size / BLOCK as u64)?;

@@ -8,7 +8,7 @@ use super::name::{Name, Path, invalid};
 use super::resolve::{find, home_of, is_snapshot};
 use super::users::User;
 use super::{Pool, VolumeInfo};
-use crate::ext4;
+use crate::ext4::{self, Identity, UuidChoice};
 use crate::fs::format::Flags;
 use crate::fs::{ErrorKind, NewId, Result, Selection, Side};
 
@@ -37,15 +37,19 @@ impl Pool {
         Ok(self.info(&snapshot, format!("{path}@{tag}")).await)
     }
 
-    /// Makes a writable copy of a snapshot or volume. A cleanly unmounted ext4 gets a new UUID, unless `keep_uuid`.
+    /// Makes a writable copy of a snapshot or volume. A cleanly unmounted ext4 gets a new UUID, unless `keep_uuid`,
+    /// or its own `/etc/fstab` or boot loader names the old one.
     pub async fn clone_volume(&self, source: &str, new: &str, keep_uuid: bool) -> Result<VolumeInfo> {
+        let uuid = if keep_uuid { UuidChoice::Keep } else { UuidChoice::Automatic };
+        Ok(self.clone_with(source, new, uuid).await?.0)
+    }
+
+    pub(crate) async fn clone_with(&self, source: &str, new: &str, uuid: UuidChoice) -> Result<(VolumeInfo, Identity)> {
         let (path, source) = (Path::parse_new(new)?, self.open_file(Name::parse(source)?).await?);
         self.core().look(|state| check_vacant(state, path)).await?;
         let clone = source.share(Flags::default()).await?;
-        if !keep_uuid {
-            ext4::renew_uuid(&Blocking::new(&clone).await?)?;
-        }
-        self.publish(path, &clone).await
+        let identity = ext4::identify_clone(&Blocking::new(&clone).await?, uuid)?;
+        Ok((self.publish(path, &clone).await?, identity))
     }
 
     /// Gives a volume the contents and size of its snapshot `name`. It is refused while the volume is in use.

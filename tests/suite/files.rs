@@ -85,3 +85,63 @@ fn a_killed_put_keeps_the_old_file() {
         assert_eq!(pool.run("files get", &["v", "/file"]), "old");
     }
 }
+
+#[test]
+fn put_from_stdin_keeps_what_is_not_given() {
+    both_ways(|pool| {
+        pool.run("create", &["v", "--size", "16M"]);
+        fs::write(pool.file("local"), "local").unwrap();
+        fs::set_permissions(pool.file("local"), fs::Permissions::from_mode(0o755)).unwrap();
+        for (options, expected) in [
+            (&[][..], [0o644, 0, 0]),
+            (&["--mode", "640", "--owner", "0:42"], [0o640, 0, 42]),
+            (&[], [0o640, 0, 42]),
+            (&["--mode", "600"], [0o600, 0, 42]),
+            (&["--owner", "7:8"], [0o600, 7, 8]),
+            (&["local"], [0o755, 0, 0]),
+        ] {
+            pool.command("files put", &["v", "/file"]).args(options).fed(b"new");
+            let file = &pool.json("files ls", &["v"])[0];
+            assert_eq!(json!([file["mode"], file["uid"], file["gid"]]), json!(expected), "{options:?}");
+        }
+    });
+}
+
+/// The superblock of a volume.
+fn superblock(pool: &TestPool, name: &str) -> Vec<u8> {
+    pool.command("export", &[name, "-"]).bytes()[1024..2048].to_vec()
+}
+
+#[test]
+fn create_takes_inodes_a_label_and_an_owner() {
+    both_ways(|pool| {
+        fs::create_dir(pool.file("tree")).unwrap();
+        let options = ["--size", "16M", "--inodes", "9600", "--fs-label", "data", "--root-owner", "7:8"];
+        for (name, source) in [("empty", &[][..]), ("filled", &["--from", "tree"])] {
+            pool.command("create", &[name]).args(options).args(source).succeeds();
+            let sb = superblock(pool, name);
+            assert_eq!((&sb[..4], &sb[0x78..0x7d]), (&9600u32.to_le_bytes()[..], &b"data\0"[..]));
+            let image = pool.command("export", &[name, "-"]).bytes();
+            let root = ext4_view::Ext4::load(Box::new(image)).unwrap().metadata("/").unwrap();
+            assert_eq!((root.uid(), root.gid()), (7, 8));
+        }
+        assert_says(&pool.command("create", &["raw", "--fs", "none"]).args(options).fails_with(2), "--fs none");
+    });
+}
+
+#[test]
+fn a_clone_of_a_root_keeps_its_uuid_and_says_so() {
+    both_ways(|pool| {
+        let uuid = |name: &str| uuid::Uuid::from_slice(&superblock(pool, name)[0x68..0x78]).unwrap();
+        let clone = |arguments: &[&str]| {
+            let said = pool.command("clone", &["root"]).args(arguments).output().unwrap().stderr;
+            (uuid(arguments[0]) == uuid("root"), String::from_utf8(said).unwrap())
+        };
+        pool.run("create", &["root", "--size", "8M"]);
+        assert_eq!(clone(&["data"]), (false, String::new()));
+        pool.command("files put", &["root", "/etc/fstab"]).fed(format!("UUID={} / ext4", uuid("root")).as_bytes());
+        let (kept, said) = clone(&["system"]);
+        assert!(kept && said.contains("/etc/fstab") && said.contains("--new-uuid"), "{said}");
+        assert_eq!(clone(&["forced", "--new-uuid"]), (false, String::new()));
+    });
+}

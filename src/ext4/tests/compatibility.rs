@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use super::*;
 use crate::ext4::directory::Directory;
 use crate::ext4::filesystem::Filesystem;
-use crate::ext4::populate::fill;
 use crate::ext4::{remove, unpack};
 use crate::iam::htree::{Hash, Parameters};
 use crate::iam::tests::directories::colliding_name;

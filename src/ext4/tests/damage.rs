@@ -7,8 +7,9 @@ use super::*;
 use crate::ext4::bytes::{Fields, is_zero};
 use crate::ext4::directory::Directory;
 use crate::ext4::filesystem::Filesystem;
+use crate::ext4::identity::renew_uuid;
 use crate::ext4::superblock::{self, Feature, Superblock, at};
-use crate::ext4::{remove, renew_uuid};
+use crate::ext4::{UuidChoice, identify_clone, remove};
 
 /// The kinds of metadata in [`sample`], with little data.
 fn small_sample() -> Vec<Item> {
@@ -28,8 +29,8 @@ fn exercise(disk: &MemoryDisk) -> usize {
         write(&disk.clone(), "sparse", b"x"),
         remove(&disk.clone(), "many", true),
         remove(&disk.clone(), "labelled", false),
-        renew_uuid(&disk.clone()).map(drop),
     ];
+    identify_clone(&disk.clone(), UuidChoice::Automatic).unwrap();
     results.iter().filter(|result| result.is_err()).count()
 }
 
@@ -61,7 +62,7 @@ fn without_checksums() -> MemoryDisk {
     let features = sb.raw.u32_at(at::RO_COMPAT);
     sb.raw.set_u32(at::RO_COMPAT, features & !Feature::METADATA_CHECKSUM.1);
     disk.write_at(superblock::OFFSET, &sb.raw).unwrap();
-    crate::ext4::populate::fill(&disk, &mut &tar(&small_sample())[..]).unwrap();
+    fill(&disk, &mut &tar(&small_sample())[..]).unwrap();
     disk
 }
 

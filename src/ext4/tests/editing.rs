@@ -3,7 +3,7 @@
 use super::*;
 use crate::ext4::bytes::Fields;
 use crate::ext4::superblock::{self, Feature, Superblock, at};
-use crate::ext4::{Entry, remove};
+use crate::ext4::{Entry, Keep, remove};
 
 fn free_space(disk: &dyn Disk) -> (u64, u32) {
     let sb = Superblock::read(disk).unwrap();
@@ -13,7 +13,7 @@ fn free_space(disk: &dyn Disk) -> (u64, u32) {
 #[test]
 fn put_makes_folders_and_another_reader_sees_it() {
     let disk = formatted(10 * GIB);
-    put(&disk, "/home/u/.ssh/key", &mut &noise(300_000)[..], 0o600, 1000, 100_000).unwrap();
+    put(&disk, "/home/u/.ssh/key", &mut &noise(300_000)[..], 0o600, (1000, 100_000), None).unwrap();
     let [Entry { name, kind: Kind::File, mode: 0o600, uid: 1000, gid: 100_000, size: 300_000, links: 1, .. }] =
         &list(&disk, "home/u/.ssh").unwrap()[..]
     else {
@@ -36,6 +36,46 @@ fn put_replaces_one_name_and_keeps_only_the_label() {
     write(&disk, "a", b"new").unwrap();
     assert_eq!((read(&disk, "a"), read(&disk, "b")), (b"new".to_vec(), b"old".to_vec()));
     assert_eq!(untar(&fetched(&disk, "a"))[0].0.attributes.xattrs, [label]);
+}
+
+#[test]
+fn put_can_keep_what_a_redirection_keeps() {
+    let (mut old, _) = sample().into_iter().find(|(member, _)| member.path == b"labelled").unwrap();
+    (old.attributes.uid, old.attributes.gid) = (5, 42);
+    let expected = old.attributes.clone();
+    old.attributes.xattrs.push((b"security.capability".to_vec(), vec![1; 20]));
+    let disk = filled(16 * MIB, &[(old, b"x".to_vec())]);
+    let replace = |keep| {
+        put(&disk, "labelled", &mut &b"new"[..], 0o604, (1, 2), Some(keep)).unwrap();
+        let mut found = untar(&fetched(&disk, "labelled")).remove(0).0.attributes;
+        found.xattrs.sort();
+        found
+    };
+    let found = replace(Keep { mode: true, owner: true });
+    assert_eq!((found.permissions, found.uid, found.gid, &found.xattrs), (0o750, 5, 42, &expected.xattrs));
+    assert!(found.modified.seconds > expected.modified.seconds);
+    let found = replace(Keep { mode: false, owner: false });
+    assert_eq!((found.permissions, found.uid, found.gid), (0o604, 1, 2));
+    // The owner, a named user, the group, the mask and the others.
+    let rights: Vec<_> = found.xattrs[0].1[4..].chunks(8).map(|entry| entry[2]).collect();
+    assert_eq!(rights, [6, 5, 5, 0, 4]);
+}
+
+#[test]
+fn a_partition_table_is_named() {
+    let entry = [0x80, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0];
+    for (at, bytes, said) in [
+        (512, &b"EFI PART"[..], "partition table (GPT)"),
+        (4096, b"EFI PART", "partition table (GPT)"),
+        (462, &entry, "partition table (MBR)"),
+        (440, b"BOOTMGR is missing, and so on", "does not hold an ext4"),
+    ] {
+        let disk = MemoryDisk::new(MIB);
+        disk.write_at(510, &[0x55, 0xaa]).and_then(|()| disk.write_at(at, bytes)).unwrap();
+        for error in [list(&disk, "/").unwrap_err(), write(&disk, "file", b"").unwrap_err()] {
+            assert!(error.to_string().contains(said), "{error}");
+        }
+    }
 }
 
 #[test]

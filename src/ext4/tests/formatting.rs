@@ -1,9 +1,10 @@
 //! Formatting, and new UUIDs.
 
-use super::{GIB, Image, MIB, MemoryDisk, TIB, formatted};
+use super::{Body, GIB, Image, MIB, MemoryDisk, TIB, fetched, file, formatted, item, tar, untar};
 use crate::ext4::bytes::Fields;
+use crate::ext4::identity::renew_uuid;
 use crate::ext4::superblock::{self, Feature, Superblock, at};
-use crate::ext4::{Disk, Error, format, renew_uuid};
+use crate::ext4::{Disk, Error, Recipe, format};
 
 #[test]
 fn a_new_file_system_is_thin() {
@@ -115,5 +116,41 @@ fn what_mke2fs_made_is_clean_under_a_new_uuid() {
         assert_ne!(uuid(), old);
         image.assert_clean();
         assert!(image.shell("e2fsck -p $IMAGE").contains(": clean, "), "{options}");
+    }
+}
+
+fn with_inodes(inodes: u32) -> Recipe {
+    Recipe { inodes: Some(inodes), label: Some("sixteen byte tag".into()), root_owner: Some((70_000, 8)) }
+}
+
+#[test]
+fn a_recipe_wins_over_a_tar_and_its_limits_are_named() {
+    let mut items = vec![item(".", Body::Folder)];
+    items.extend((0..100).map(|index| file(index.to_string(), b"")));
+    let make = |recipe: Recipe| {
+        let disk = MemoryDisk::new(16 * MIB);
+        recipe.format_from(&disk, &mut &tar(&items)[..]).map(|()| disk)
+    };
+    assert!(matches!(make(with_inodes(50)), Err(Error::TooFewInodes { needed: 111 })));
+    let root = untar(&fetched(&make(with_inodes(111)).unwrap(), "/")).remove(0).0.attributes;
+    assert_eq!((root.uid, root.gid, root.permissions), (70_000, 8, 0o750));
+    assert!(matches!(make(with_inodes(16_385)), Err(Error::TooManyInodes { most: 16_384 })));
+    assert!(matches!(make(Recipe { label: Some("x".repeat(17)), ..Recipe::default() }), Err(Error::BadLabel)));
+}
+
+#[test]
+#[ignore = "needs e2fsprogs"]
+fn e2fsck_accepts_the_fewest_and_the_most_inodes() {
+    for size in [8 * MIB, 130 * MIB, GIB, 2 * GIB, 2 * GIB + 3 * MIB, 10 * GIB + 64 * MIB] {
+        let Err(Error::TooManyInodes { most }) = with_inodes(u32::MAX).format(&MemoryDisk::new(size)) else { panic!() };
+        for inodes in [1, 5000, most as u32] {
+            let image = Image::new(size);
+            with_inodes(inodes).format(&image).unwrap();
+            image.assert_clean();
+            let sb = Superblock::read(&image).unwrap();
+            assert!((inodes..=inodes + 16 * sb.groups).contains(&sb.raw.u32_at(at::INODES)), "{size} {inodes}");
+            assert_eq!(image.shell("e2label $IMAGE"), "sixteen byte tag\n");
+            assert!(image.shell("debugfs -R 'stat /' $IMAGE").contains("User: 70000   Group:     8"));
+        }
     }
 }

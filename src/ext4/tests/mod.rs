@@ -6,6 +6,7 @@ mod damage;
 mod disks;
 mod editing;
 mod formatting;
+mod identities;
 mod transfers;
 
 use std::collections::BTreeMap;
@@ -16,7 +17,7 @@ use super::archive::{Body, Member, Reader, Writer};
 use super::attributes::{Attributes, Kind, Time};
 use super::error::PathProblem;
 use super::xattr::ACCESS_ACL;
-use super::{Disk, Error, copy_file, format, format_from, get, list, put};
+use super::{Disk, Error, Recipe, copy_file, format, get, list, put};
 
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
@@ -29,6 +30,15 @@ fn formatted(size: u64) -> MemoryDisk {
     let disk = MemoryDisk::new(size);
     format(&disk).unwrap();
     disk
+}
+
+fn format_from(disk: &dyn Disk, tar: &mut dyn std::io::Read) -> Result<(), Error> {
+    Recipe::default().format_from(disk, tar)
+}
+
+/// Adds to a file system that exists.
+fn fill(disk: &dyn Disk, tar: &mut dyn std::io::Read) -> Result<(), Error> {
+    super::populate::fill(disk, &Recipe::default(), tar)
 }
 
 fn filled(size: u64, items: &[Item]) -> MemoryDisk {
@@ -149,7 +159,7 @@ fn read(disk: &dyn Disk, path: impl AsRef<[u8]>) -> Vec<u8> {
 }
 
 fn write(disk: &dyn Disk, path: impl AsRef<[u8]>, mut data: &[u8]) -> Result<(), Error> {
-    put(disk, path, &mut data, 0o644, 0, 0)
+    put(disk, path, &mut data, 0o644, (0, 0), None)
 }
 
 fn names(disk: &dyn Disk, path: &str) -> Vec<String> {

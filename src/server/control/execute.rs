@@ -9,10 +9,11 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::message::{Command, Filling, FromClient, FromServer, StatusReport};
+use super::message::{Cloned, Command, Filling, FromClient, FromServer, StatusReport};
 use super::peer::Peer;
 use super::wire::{Frame, malformed};
 use super::{files, images};
+use crate::ext4::UuidChoice;
 use crate::runtime::block_on;
 use crate::server::Activity;
 use crate::volume::MAX_VOLUME_SIZE;
@@ -82,11 +83,11 @@ fn until_failure(failure: &mut io::Result<()>, sent: io::Result<()>) -> ControlF
 async fn execute(command: Command, pool: &Pool, activity: Option<&Activity>, peer: &mut Peer<'_>) -> Result<Value> {
     let mut sent = Ok(());
     let result = match command {
-        Command::Create { name, size, filling } => value(match filling {
+        Command::Create { name, size, filling, recipe } => value(match filling {
             Filling::Nothing => pool.create(&name, size, Content::Empty).await?,
-            Filling::Ext4 => pool.create(&name, size, Content::Ext4).await?,
+            Filling::Ext4 => pool.create_filled(&name, size, |disk| Ok(recipe.format(disk).map(|()| None)?)).await?,
             Filling::Archive => {
-                pool.create_filled(&name, size, |disk| files::format_from(disk, peer).map(|()| None)).await?
+                pool.create_filled(&name, size, |disk| files::format_from(disk, &recipe, peer).map(|()| None)).await?
             }
         }),
         Command::List(filter) => value(pool.list(&filter, |info| until_failure(&mut sent, peer.item(info))).await?),
@@ -106,7 +107,15 @@ async fn execute(command: Command, pool: &Pool, activity: Option<&Activity>, pee
         Command::Grow { size } => value(pool.grow(size).await?),
         Command::Snapshot { name } => value(pool.snapshot(&name).await?),
         Command::Revert { name } => value(pool.revert(&name).await?),
-        Command::Clone { source, new, keep_uuid } => value(pool.clone_volume(&source, &new, keep_uuid).await?),
+        Command::Clone { source, new, keep_uuid, new_uuid } => {
+            let uuid = match (keep_uuid, new_uuid) {
+                (true, _) => UuidChoice::Keep,
+                (false, true) => UuidChoice::New,
+                (false, false) => UuidChoice::Automatic,
+            };
+            let (volume, identity) = pool.clone_with(&source, &new, uuid).await?;
+            value(Cloned { volume, identity: Some(identity) })
+        }
         Command::Diff { a, b } => value(pool.diff(&a, &b, |range| until_failure(&mut sent, peer.item(range))).await?),
         Command::Owners { offset, length } => {
             value(pool.owners(offset, length).await?.into_iter().try_for_each(|owner| peer.item(owner))?)

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use super::message::{FileAction, FromClient, FromServer};
 use super::peer::Peer;
 use super::wire::{Frame, Piece, malformed};
-use crate::ext4::{self, Disk};
+use crate::ext4::{self, Disk, Recipe};
 use crate::{Pool, Result};
 
 struct Input<'a, 'b> {
@@ -53,8 +53,8 @@ impl Write for Output<'_, '_> {
     }
 }
 
-pub(super) fn format_from(disk: &dyn Disk, peer: &mut Peer) -> Result<()> {
-    with_input(peer, |tar| ext4::format_from(disk, tar))
+pub(super) fn format_from(disk: &dyn Disk, recipe: &Recipe, peer: &mut Peer) -> Result<()> {
+    with_input(peer, |tar| recipe.format_from(disk, tar))
 }
 
 pub(super) async fn run(pool: &Pool, name: &str, path: &OsStr, action: FileAction, peer: &mut Peer<'_>) -> Result<()> {
@@ -69,8 +69,9 @@ pub(super) async fn run(pool: &Pool, name: &str, path: &OsStr, action: FileActio
             pool.inspect(name, |disk| Ok(ext4::get(disk, path, &mut tar)?)).await?;
             Ok(tar.flush()?)
         }
-        FileAction::Put { mode, uid, gid } => {
-            pool.edit(name, |disk| with_input(peer, |content| ext4::put(disk, path, content, mode, uid, gid))).await
+        FileAction::Put { mode, uid, gid, keep } => {
+            pool.edit(name, |disk| with_input(peer, |content| ext4::put(disk, path, content, mode, (uid, gid), keep)))
+                .await
         }
         FileAction::Remove { recursive } => pool.edit(name, |disk| Ok(ext4::remove(disk, path, recursive)?)).await,
     }

@@ -5,32 +5,87 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::ext4::{Identity, Keep, Recipe};
 use crate::server::ActivityReport;
-use crate::{ErrorKind, ListFilter, Status};
+use crate::{ErrorKind, ListFilter, Status, VolumeInfo};
 
-/// Unknown fields are refused, so that an older server never ignores a newer command's option.
+/// Unknown fields are refused, so that an older server never ignores a newer command's option. An option that is not
+/// used is not sent.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) enum Command {
-    Create { name: String, size: u64, filling: Filling },
+    Create {
+        name: String,
+        size: u64,
+        filling: Filling,
+        #[serde(default, skip_serializing_if = "Recipe::is_default")]
+        recipe: Recipe,
+    },
     List(ListFilter),
     Status,
-    Remove { name: String, snapshots: bool },
-    Rename { old: String, new: String },
-    Link { name: String, alias: String },
-    Label { name: String, set: Vec<(String, String)>, unset: Vec<String> },
-    Mark { name: String, read_only: Option<bool>, shared: Option<bool> },
-    Resize { name: String, size: u64, shrink: bool },
-    Grow { size: Option<u64> },
-    Snapshot { name: String },
-    Revert { name: String },
-    Clone { source: String, new: String, keep_uuid: bool },
-    Diff { a: String, b: String },
-    Owners { offset: u64, length: u64 },
+    Remove {
+        name: String,
+        snapshots: bool,
+    },
+    Rename {
+        old: String,
+        new: String,
+    },
+    Link {
+        name: String,
+        alias: String,
+    },
+    Label {
+        name: String,
+        set: Vec<(String, String)>,
+        unset: Vec<String>,
+    },
+    Mark {
+        name: String,
+        read_only: Option<bool>,
+        shared: Option<bool>,
+    },
+    Resize {
+        name: String,
+        size: u64,
+        shrink: bool,
+    },
+    Grow {
+        size: Option<u64>,
+    },
+    Snapshot {
+        name: String,
+    },
+    Revert {
+        name: String,
+    },
+    Clone {
+        source: String,
+        new: String,
+        keep_uuid: bool,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        new_uuid: bool,
+    },
+    Diff {
+        a: String,
+        b: String,
+    },
+    Owners {
+        offset: u64,
+        length: u64,
+    },
     Scrub,
-    Import { name: String },
-    Export { name: String },
-    Files { name: String, path: OsString, action: FileAction },
+    Import {
+        name: String,
+    },
+    Export {
+        name: String,
+    },
+    Files {
+        name: String,
+        path: OsString,
+        action: FileAction,
+    },
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -38,8 +93,16 @@ pub(crate) enum Command {
 pub(crate) enum FileAction {
     List,
     Get,
-    Put { mode: u32, uid: u32, gid: u32 },
-    Remove { recursive: bool },
+    Put {
+        mode: u32,
+        uid: u32,
+        gid: u32,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        keep: Option<Keep>,
+    },
+    Remove {
+        recursive: bool,
+    },
 }
 
 /// What a new volume holds.
@@ -75,6 +138,14 @@ pub(super) enum FromServer {
         kind: ErrorKind,
         message: String,
     },
+}
+
+/// An older command reads this as a volume alone, and an older server sends just that.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Cloned {
+    #[serde(flatten)]
+    pub volume: VolumeInfo,
+    pub identity: Option<Identity>,
 }
 
 #[derive(Serialize, Deserialize)]

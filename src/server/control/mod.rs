@@ -21,7 +21,7 @@ mod wire;
 pub(crate) use access::{open_for_serving, when_idle};
 pub(crate) use connection::{Connection, Event};
 pub(crate) use listener::Listener;
-pub(crate) use message::{Command, FileAction, Filling, StatusReport};
+pub(crate) use message::{Cloned, Command, FileAction, Filling, StatusReport};
 #[cfg(any(test, feature = "testing"))]
 pub(crate) use wire::count_control_frames;
 pub(crate) use wire::{CHUNK, Piece};
