@@ -1,26 +1,18 @@
 """The fio jobs against every peer, in alternating rounds."""
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 from . import fio
 from .fio import Job, Load, Result
 from .peers import BareFile, Peer, Qcow2, Softpool
 from .report import chart, ratio, section, whole
+from .rounds import medians
 from .settings import Settings, note
-
-T = TypeVar("T")
 
 # Medians, by job title and peer name.
 Figures = dict[str, dict[str, Result]]
-
-
-def alternating(settings: Settings, contenders: Sequence[T]) -> Iterator[T]:
-    """Each contender once per round. Each round starts with a different one."""
-    for number in range(settings.rounds):
-        first = number % len(contenders)
-        yield from [*contenders[first:], *contenders[:first]]
 
 
 def measure_jobs(settings: Settings, jobs: Sequence[Job], peers: Sequence[Peer]) -> Figures:
@@ -32,16 +24,18 @@ def measure_jobs(settings: Settings, jobs: Sequence[Job], peers: Sequence[Peer])
             filled[peer.name] = images.enter_context(peer.image(settings.size))
             with peer.serve(filled[peer.name]) as target:
                 fio.fill(settings, [target], settings.size)
-        for job in jobs:
-            results: dict[str, list[Result]] = {peer.name: [] for peer in peers}
+
+        def measure(job: Job, peer: Peer) -> Result:
             size = settings.fresh_size if job.fresh else settings.size
-            for peer in alternating(settings, peers):
-                with contextlib.ExitStack() as turn:
-                    image = turn.enter_context(peer.image(size)) if job.fresh else filled[peer.name]
-                    result = fio.measure(settings, Load(job, turn.enter_context(peer.serve(image)), size))
-                note(f"{job.title}: {peer.name}: {whole(result.iops)} IOPS")
-                results[peer.name].append(result)
-            figures[job.title] = {name: fio.median(rounds) for name, rounds in results.items()}
+            with contextlib.ExitStack() as turn:
+                image = turn.enter_context(peer.image(size)) if job.fresh else filled[peer.name]
+                result = fio.measure(settings, Load(job, turn.enter_context(peer.serve(image)), size))
+            note(f"{job.title}: {peer.name}: {whole(result.iops)} IOPS")
+            return result
+
+        for job in jobs:
+            cases = {peer.name: partial(measure, job, peer) for peer in peers}
+            figures[job.title] = medians(settings, cases, fio.median)
     return figures
 
 

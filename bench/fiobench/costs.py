@@ -7,12 +7,13 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 
 from . import fio
-from .compare import alternating
 from .fio import JOBS, Job, Load
 from .peers import VOLUME, BareFile, Peer, export, qcow2s, softpools
 from .report import milliseconds, ratio, section, timings, whole
+from .rounds import medians
 from .scale import CLIENTS, MAP_STRIDE
 from .servers import Address, storage
 from .settings import BLOCK, GIB, KIB, MIB, TIB, Settings, run, timed
@@ -87,11 +88,11 @@ def parts_of_a_read(settings: Settings) -> str:
             targets[name] = stack.enter_context(peer.serve(stack.enter_context(peer.image(settings.size))))
             if is_written:
                 fio.fill(settings, [targets[name]], settings.size)
-        times: dict[str, list[list[float]]] = {name: [[] for _ in jobs] for name in cases}
-        for name in alternating(settings, list(cases)):
-            for job, rounds in zip(jobs, times[name]):
-                rounds.append(1e6 / fio.measure(settings, Load(job, targets[name], settings.size)).iops)
-    rows = [[name, *(f"{statistics.median(rounds):.1f}" for rounds in columns)] for name, columns in times.items()]
+        columns = []
+        for job in jobs:
+            reads = {name: partial(fio.measure, settings, Load(job, targets[name], settings.size)) for name in cases}
+            columns.append(medians(settings, reads, fio.median))
+    rows = [[name, *(f"{1e6 / column[name].iops:.1f}" for column in columns)] for name in cases]
     headings = ["Microseconds for each", *(f"Depth {job.depth}" for job in jobs)]
     return section("The parts of a 4 KiB read", headings, rows)
 
@@ -152,10 +153,7 @@ def create_from(settings: Settings) -> str:
             return timed("mke2fs", "-q", "-t", "ext4", "-d", settings.tree, image) + timed("sync", image)
 
     cases = {"`mke2fs -d`, then `sync`": theirs, "`softpool create --from`": ours}
-    rounds: dict[str, list[float]] = {name: [] for name in cases}
-    for name in alternating(settings, list(cases)):
-        rounds[name].append(cases[name]())
-    times = {name: statistics.median(each) for name, each in rounds.items()}
+    times = medians(settings, cases, statistics.median)
     rows = [[name, milliseconds(time), ratio(next(iter(times.values())), time)] for name, time in times.items()]
     return section(f"A volume from {settings.tree}", ["Command", "Time", "Speed"], rows)
 

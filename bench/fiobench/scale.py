@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from . import fio
-from .compare import alternating
 from .fio import JOBS, Job, Load, Result
 from .peers import VOLUME, Peer, export, qcow2s, softpools
 from .report import ratio, section, whole
+from .rounds import medians
 from .settings import BLOCK, GIB, KIB, MIB, TIB, Settings, run
 
 CLIENTS = 64
@@ -19,10 +19,7 @@ MAP_STRIDE = 128 * MIB
 
 def against_first(settings: Settings, title: str, cases: dict[str, Callable[[], Result]], remark: str = "") -> str:
     """Runs the cases in alternating rounds, and shows each as a ratio to the first."""
-    rounds: dict[str, list[Result]] = {name: [] for name in cases}
-    for name in alternating(settings, list(cases)):
-        rounds[name].append(cases[name]())
-    results = {name: fio.median(each) for name, each in rounds.items()}
+    results = medians(settings, cases, fio.median)
     base = next(iter(results.values())).iops
     rows = [[name, whole(it.iops), ratio(it.iops, base), whole(it.p99_microseconds)] for name, it in results.items()]
     return section(title, ["Case", "IOPS", "Ratio", "p99, µs"], rows, remark)
