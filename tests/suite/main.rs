@@ -19,3 +19,4 @@ mod serving;
 mod serving_process;
 mod space;
 mod support;
+mod under_load;
