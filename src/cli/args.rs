@@ -7,7 +7,9 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 
 use super::files::{FilesVerb, owner};
+use super::service;
 use crate::device::Location;
+use crate::server::control::NewSize;
 use crate::server::{ServeArgs, parse_size};
 
 const CONVENTIONS: &str = "\
@@ -28,6 +30,15 @@ pub(super) struct Cli {
     pub json: bool,
 }
 
+/// Lets every choice of `command` and its subcommands be made in any letter case.
+pub(super) fn in_any_case(command: clap::Command) -> clap::Command {
+    let relax = |argument: clap::Arg| {
+        let takes_values = argument.get_action().takes_values();
+        argument.ignore_case(takes_values)
+    };
+    command.mut_args(relax).mut_subcommands(in_any_case)
+}
+
 impl Cli {
     pub fn validated(self) -> Result<Self, clap::Error> {
         if matches!(&self.verb, Verb::Create(Create { fs: FileSystem::None, from: Some(_), .. })) {
@@ -46,8 +57,8 @@ impl Cli {
 
 #[derive(Args)]
 pub(super) struct At {
-    /// The pool: a file or a block device
-    #[arg(value_parser = OsStringValueParser::new().map(Location::parse), value_hint = clap::ValueHint::FilePath)]
+    /// The pool: a file or a block device; @ is that of softpool.service, and @NAME that of softpool@NAME
+    #[arg(value_parser = OsStringValueParser::new().try_map(service::locate), value_hint = clap::ValueHint::FilePath)]
     pub pool: Location,
 }
 
@@ -55,8 +66,9 @@ pub(super) struct At {
 pub(super) enum Verb {
     /// Make a pool in a sparse file or on a whole device
     Init {
-        #[command(flatten)]
-        at: At,
+        /// The pool: a file or a block device
+        #[arg(value_parser = OsStringValueParser::new().map(Location::parse), value_hint = clap::ValueHint::FilePath)]
+        pool: Location,
         /// [default: the device, an existing file's length, or 1T]
         #[arg(long, value_parser = parse_size)]
         size: Option<u64>,
@@ -69,6 +81,7 @@ pub(super) enum Verb {
     /// Make a volume, with ext4 on it by default
     Create(Create),
     /// List volumes and snapshots
+    #[command(visible_alias = "ls")]
     List {
         #[command(flatten)]
         at: At,
@@ -95,6 +108,7 @@ pub(super) enum Verb {
         count: Option<u64>,
     },
     /// Remove a volume, an alias or a snapshot
+    #[command(visible_alias = "rm")]
     Remove {
         #[command(flatten)]
         at: At,
@@ -143,9 +157,9 @@ pub(super) enum Verb {
         at: At,
         /// The volume
         name: String,
-        /// The new size
-        #[arg(long, value_parser = parse_size)]
-        size: u64,
+        /// The new size, or a change such as +1G or -1G
+        #[arg(long, value_parser = new_size, allow_hyphen_values = true)]
+        size: NewSize,
         /// Allow a smaller size, which destroys what lies beyond it
         #[arg(long)]
         shrink: bool,
@@ -154,9 +168,9 @@ pub(super) enum Verb {
     Grow {
         #[command(flatten)]
         at: At,
-        /// [default: all of the device or file]
-        #[arg(long, value_parser = parse_size)]
-        size: Option<u64>,
+        /// The new size, or a change such as +100G [default: all of the device or file]
+        #[arg(long, value_parser = new_size, allow_hyphen_values = true)]
+        size: Option<NewSize>,
     },
     /// Take a read-only snapshot of a volume
     Snapshot {
@@ -309,6 +323,14 @@ pub(super) struct Mark {
     /// Undo --shared
     #[arg(long, group = "marks")]
     pub exclusive: bool,
+}
+
+fn new_size(text: &str) -> Result<NewSize, String> {
+    Ok(match text.trim_start().split_at_checked(1) {
+        Some(("+", change)) => NewSize::Larger { plus: parse_size(change)? },
+        Some(("-", change)) if !change.starts_with('-') => NewSize::Smaller { minus: parse_size(change)? },
+        _ => NewSize::Exactly(parse_size(text)?),
+    })
 }
 
 fn key_and_value(text: &str) -> Result<(String, String), String> {

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::failure::{About, Failure, Outcome};
 use super::interrupt;
 use crate::device::Location;
-use crate::server::control::{Command, Connection, Event, Piece};
+use crate::server::control::{self, Command, Connection, Event, Piece};
 
 pub(super) struct Call<'a> {
     pool: &'a Location,
@@ -58,13 +58,16 @@ impl<'a> Call<'a> {
             interrupt::watch().about("cannot watch for signals")?;
         }
         let streams = command.streams();
-        let mut call = Self { pool, connection: Connection::start(pool, command, on_pipe).about(pool)? };
+        let mut call = Self { pool, connection: control::start(pool, command, on_pipe).about(pool)? };
         if streams && let Ok(abort) = call.connection.aborter() {
             interrupt::clean_up_with(abort);
         }
         let outcome = follow(&mut call);
-        let closed = call.connection.finish().about(pool);
-        outcome.and_then(|result| closed.map(|()| result))
+        let is_cut_off = call.connection.is_cut_off();
+        match call.connection.finish().about(pool) {
+            Err(cause) if is_cut_off || outcome.is_ok() => Err(cause),
+            _ => outcome,
+        }
     }
 
     pub fn next(&mut self) -> Outcome<Event> {

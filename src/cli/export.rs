@@ -37,7 +37,11 @@ fn make_room(target: &mut Target, length: u64) -> io::Result<()> {
         let room = target.file.seek(SeekFrom::End(0))?.saturating_sub(start);
         target.file.seek(SeekFrom::Start(start))?;
         if room < length {
-            return Err(io::Error::other(format!("it holds {room} bytes, and the image needs {length}")));
+            return Err(io::Error::other(format!(
+                "it is {} too small for the image's {}",
+                size(length - room),
+                size(length)
+            )));
         }
     }
     Ok(())

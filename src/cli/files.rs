@@ -30,6 +30,7 @@ const UNKNOWN_OPTION: &str = "the server cannot read this command";
 #[derive(Subcommand)]
 pub(super) enum FilesVerb {
     /// List a folder, or describe a file
+    #[command(visible_alias = "list")]
     Ls {
         #[command(flatten)]
         at: At,
@@ -62,6 +63,7 @@ pub(super) enum FilesVerb {
         owner: Option<(u32, u32)>,
     },
     /// Remove a file, a link or a folder
+    #[command(visible_alias = "remove")]
     Rm {
         #[command(flatten)]
         place: Place,

@@ -13,6 +13,7 @@ use super::call::{Call, refuse_pool};
 use super::failure::{About, Outcome};
 use super::output::{Output, progress_bar};
 use super::{containers, volumes};
+use crate::VolumeInfo;
 use crate::device::Location;
 use crate::server::control::{CHUNK, Command, Piece};
 
@@ -93,18 +94,25 @@ pub(super) fn run(pool: &Location, name: String, path: &Path, raw: bool, output:
     if !raw && let Some(advice) = containers::advice(&chunk, pool, &name, path) {
         return Err(advice).about(&source.name);
     }
-    let made = Call::run(pool, Command::Import { name }, source.length.is_none(), |call| {
+    let mut length = 0;
+    let made: VolumeInfo = Call::run(pool, Command::Import { name }, source.length.is_none(), |call| {
         let bar = progress_bar(source.length);
         call.upload(|call| {
             while !chunk.is_empty() {
                 pieces(&chunk, GRAIN).try_for_each(|piece| call.send(piece))?;
                 let hole = source.skip_hole().about(&source.name)?;
                 call.send(Piece::Zeroes(hole))?;
-                bar.inc(chunk.len() as u64 + hole);
+                length += chunk.len() as u64 + hole;
+                bar.set_position(length);
                 source.read_chunk(&mut chunk)?;
             }
             Ok(())
         })
     })?;
+    if made.size > length {
+        let why =
+            if length % 512 == 0 { "the server is an older version" } else { "it is not whole sectors of 512 bytes" };
+        tracing::warn!("{} was padded with {} zero bytes, since {why}", source.name, made.size - length);
+    }
     volumes::announce("Imported", &made, output)
 }

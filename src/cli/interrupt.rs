@@ -27,10 +27,13 @@ fn is_pending(patience: PollTimeout) -> bool {
 pub(super) fn watch() -> io::Result<()> {
     if WATCH.set(SignalFd::with_flags(&signals(), SfdFlags::SFD_CLOEXEC)?).is_ok() {
         signals().thread_block()?;
-        std::thread::Builder::new().name("signals".into()).spawn(|| {
-            while !is_pending(PollTimeout::NONE) {}
-            obey();
-        })?;
+        std::thread::Builder::new()
+            .name("signals".into())
+            .spawn(|| {
+                while !is_pending(PollTimeout::NONE) {}
+                obey();
+            })
+            .map_err(crate::runtime::no_thread)?;
     }
     Ok(())
 }

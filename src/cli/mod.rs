@@ -12,6 +12,7 @@ mod logging;
 mod manual;
 mod output;
 mod pools;
+mod service;
 mod streams;
 mod target;
 mod text;
@@ -32,7 +33,7 @@ const WRONG_USAGE: u8 = 2;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let parsed = Cli::command().try_get_matches().and_then(|matches| {
+    let parsed = args::in_any_case(Cli::command()).try_get_matches().and_then(|matches| {
         Ok((Cli::from_arg_matches(&matches)?.validated()?, matches.subcommand_name().unwrap_or_default().to_owned()))
     });
     let (cli, verb) = match parsed {
@@ -66,7 +67,7 @@ fn explain_usage(error: &clap::Error) -> ExitCode {
 
 fn run(verb: Verb, output: Output) -> Outcome {
     match verb {
-        Verb::Init { at, size, force } => pools::init(&at.pool, size, force, output),
+        Verb::Init { pool, size, force } => pools::init(&pool, size, force, output),
         Verb::Serve(arguments) => crate::server::run(*arguments).map_err(|error| Failure(error.to_string())),
         Verb::Create(create) => volumes::create(create, output),
         Verb::List { at, folder, label } => volumes::list(&at.pool, folder, label, output),

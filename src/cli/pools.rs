@@ -8,7 +8,7 @@ use super::output::{Output, progress_bar};
 use super::text::{printable, size, table};
 use crate::device::Location;
 use crate::runtime::block_on;
-use crate::server::control::{Command, Event, StatusReport, when_idle};
+use crate::server::control::{Command, Event, NewSize, StatusReport, when_idle};
 use crate::server::quoted;
 use crate::{Damage, InitOptions, Owner, Pool, ScrubReport};
 
@@ -20,7 +20,7 @@ pub(super) fn init(pool: &Location, wanted: Option<u64>, force: bool, output: Ou
     output.say(&status, &format!("Made a pool of {}. Add a volume with: {next}", size(status.size)))
 }
 
-pub(super) fn grow(pool: &Location, wanted: Option<u64>, output: Output) -> Outcome {
+pub(super) fn grow(pool: &Location, wanted: Option<NewSize>, output: Output) -> Outcome {
     let now: u64 = ask(pool, Command::Grow { size: wanted })?;
     output.say(&json!({ "size": now }), &format!("The pool now has {}.", size(now)))
 }

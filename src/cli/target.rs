@@ -65,9 +65,6 @@ impl Target {
     fn finish(&mut self) -> io::Result<()> {
         if !self.is_pipe {
             self.file.sync_all()?;
-        } else if self.is_stdout {
-            // The reader may be a command that this process waits for.
-            nix::unistd::dup2_stdout(File::options().write(true).open("/dev/null")?)?;
         }
         if let Some((draft, path)) = &self.draft {
             fs::rename(draft, path)?;
@@ -98,6 +95,13 @@ fn draft_of(path: &Path, existing: Option<&Metadata>) -> io::Result<(File, (Path
 
 impl Drop for Target {
     fn drop(&mut self) {
+        // The pipe ends now, also after a failure: its reader may be a command that this process waits for.
+        if self.is_pipe
+            && self.is_stdout
+            && let Ok(nothing) = File::options().write(true).open("/dev/null")
+        {
+            let _ = nix::unistd::dup2_stdout(nothing);
+        }
         if let Some((draft, _)) = &self.draft {
             let _ = fs::remove_file(draft);
         }

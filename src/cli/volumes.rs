@@ -13,7 +13,7 @@ use super::output::Output;
 use super::text::{size, table};
 use crate::device::Location;
 use crate::ext4::{Identity, Recipe};
-use crate::server::control::{Cloned, Command, Filling};
+use crate::server::control::{Cloned, Command, Filling, NewSize};
 use crate::{ListFilter, VolumeInfo};
 
 type Labels = Vec<(String, String)>;
@@ -88,7 +88,7 @@ pub(super) fn mark(mark: Mark, output: Output) -> Outcome {
     output.say(&volume, &format!("{} is {access} and {sharing}.", volume.name))
 }
 
-pub(super) fn resize(pool: &Location, name: String, wanted: u64, shrink: bool, output: Output) -> Outcome {
+pub(super) fn resize(pool: &Location, name: String, wanted: NewSize, shrink: bool, output: Output) -> Outcome {
     let (old, new): (u64, u64) = ask(pool, Command::Resize { name: name.clone(), size: wanted, shrink })?;
     let next = match new > old {
         true => {

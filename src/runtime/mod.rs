@@ -20,3 +20,8 @@ pub use reactor::block_on;
 pub(crate) use reactor::{ready, set_spin, sleep, submit_queued};
 pub(crate) use ring::io_uring_problem;
 pub(crate) use tasks::TaskSet;
+
+/// Says why a thread did not start. The system's own words hint at no limit.
+pub(crate) fn no_thread(error: std::io::Error) -> std::io::Error {
+    std::io::Error::new(error.kind(), format!("cannot start a thread: {error}; raise the limit on tasks"))
+}

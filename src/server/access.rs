@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::config::Folder;
+use super::config::{Folder, in_any_case};
 use super::peer::{Origin, Peer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -22,6 +22,7 @@ pub(super) struct Rule {
     user: Option<User>,
     address: Option<AddressRange>,
     folder: Folder,
+    #[serde(deserialize_with = "in_any_case")]
     mode: Mode,
 }
 

@@ -43,7 +43,10 @@ pub(super) fn start() -> std::io::Result<()> {
         Entry::Mark(reached) => drop::<Sender<()>>(reached),
     };
     if QUEUE.set(sender).is_ok() {
-        std::thread::Builder::new().name("log".into()).spawn(move || entries.iter().for_each(write))?;
+        std::thread::Builder::new()
+            .name("log".into())
+            .spawn(move || entries.iter().for_each(write))
+            .map_err(crate::runtime::no_thread)?;
     }
     Ok(())
 }

@@ -27,7 +27,7 @@ mod tls;
 mod worker;
 
 pub(crate) use activity::{Activity, ActivityReport};
-pub(crate) use config::ServeArgs;
+pub(crate) use config::{ServeArgs, pool_named_in};
 pub(crate) use run::run;
 pub(crate) use shell::quoted;
 pub(crate) use size::parse_size;

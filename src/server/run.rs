@@ -73,13 +73,19 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     }
 
     let about_pool = |error: Error| Error::new(error.kind(), format!("{location}: {error}"));
-    if config.create && location == Location::from(path) {
+    if config.create && !config.read_only && location == Location::from(path) {
         block_on(startup::create_if_missing(path, config)).map_err(about_pool)?;
     }
-    let mut options = OpenOptions::default();
+    let obstacle = control::write_obstacle(&location);
+    let mut options = OpenOptions { read_only: config.read_only || obstacle.is_some(), ..OpenOptions::default() };
     options.cache_size = config.cache_size.map_or(options.cache_size, |size| size.0);
     rbd::declare_server(rbd::Serving { standby: config.standby, on_fenced: process::end_at_once });
     let pool = control::open_for_serving(&location, &options).map_err(about_pool)?;
+    match obstacle {
+        _ if config.read_only => tracing::info!("serving {location} read-only"),
+        Some(why) => tracing::warn!("serving {location} read-only, because {why}"),
+        None => {}
+    }
     let exports = Rc::new(Exports::new(pool.clone(), policy));
     let outcome = match serve(exports, &location, args, plan, stored, is_flusher) {
         Ok(kept) => block_on(handover::close(&pool, kept)).map_err(about_pool),
@@ -102,7 +108,7 @@ fn serve(
     is_flusher: bool,
 ) -> Result<Vec<Connection>, Error> {
     log::start()?;
-    let control = control::Listener::bind(location)
+    let control = control::Listener::bind(location, &exports.pool)
         .map_err(|error| Error::new(ErrorKind::Io, format!("{location}: cannot open the control socket: {error}")))?;
     let (workers, threads) = worker::start(exports.policy().config.worker_count())?;
     let mut warming = None;
@@ -131,7 +137,8 @@ fn serve(
     });
     // Clients are served for as long as a command still runs.
     control.finish();
-    let hand_over = systemd::has_store();
+    // Only a writer can leave proof that the next server finds the pool unchanged.
+    let hand_over = systemd::has_store() && !exports.pool.is_read_only();
     let deadline = Instant::now() + if hand_over { DRAIN_BEFORE_HAND_OVER } else { DRAIN };
     let kept = threads.stop(Stop { hand_over, deadline });
     // The pool may close only when every other call has returned.

@@ -12,7 +12,7 @@ use crossbeam::channel::{Receiver, Sender, unbounded};
 use futures_util::task::AtomicWaker;
 
 use super::connection::{self, Bench, Budget, Connection, Stop};
-use crate::runtime::{Completer, TaskSet, block_on, completion, set_spin};
+use crate::runtime::{Completer, TaskSet, block_on, completion, no_thread, set_spin};
 
 /// Waking a sleeping thread costs as much as a read, so a busy worker polls for this long first.
 const SPIN: Duration = Duration::from_micros(200);
@@ -56,7 +56,7 @@ pub(super) fn start(count: usize) -> io::Result<(Workers, Threads)> {
         let ((sender, orders), shared, budget) = (unbounded(), Arc::<Shared>::default(), budget.clone());
         mailboxes.push(Mailbox { orders: sender, shared: shared.clone() });
         let thread = std::thread::Builder::new().name(format!("worker-{number}"));
-        threads.push(thread.spawn(move || block_on(work(&orders, &shared, &Bench::new(budget))))?);
+        threads.push(thread.spawn(move || block_on(work(&orders, &shared, &Bench::new(budget)))).map_err(no_thread)?);
     }
     let workers = Workers(mailboxes.into());
     Ok((workers.clone(), Threads(workers, threads)))

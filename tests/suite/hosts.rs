@@ -2,9 +2,8 @@
 
 use std::fs;
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
-use std::process::Command;
 
 use crate::clients::fio_verify;
 use crate::support::*;
@@ -12,7 +11,7 @@ use crate::support::*;
 const JOB: &str = "--size=16M --bsrange=512-128k --iodepth=32 --fsync=50";
 
 /// Unmounted when dropped.
-struct Mount(PathBuf);
+pub struct Mount(pub PathBuf);
 
 impl Mount {
     /// Mounts `source` in the pool's folder, and moves the pool's path there.
@@ -24,7 +23,7 @@ impl Mount {
         Self(point)
     }
 
-    fn ext4_under(pool: &mut TestPool, size: &str) -> Self {
+    pub fn ext4_under(pool: &mut TestPool, size: &str) -> Self {
         let host = pool.file("host");
         program("mke2fs -q -t ext4 -b 4096 -m 0").args([&host, size]).succeeds();
         Self::under(pool, "-o loop", &host)
@@ -41,15 +40,7 @@ impl Drop for Mount {
 #[ignore = "needs root and fio"]
 fn a_plain_user_serves_and_another_cannot_command() {
     let (pool, owner, stranger) = (TestPool::missing(), 60_001, 60_002);
-    fs::set_permissions(pool.folder(), fs::Permissions::from_mode(0o755)).unwrap();
-    chown(pool.folder(), Some(owner), None).unwrap();
-    program("install -m 755").arg(BINARY).arg(pool.folder()).succeeds();
-    let run_as = |user: u32, verb: &str, arguments: &[&str]| -> Command {
-        let mut command = program("prlimit --memlock=8388608 setpriv --clear-groups");
-        command.args([format!("--reuid={user}"), format!("--regid={user}"), pool.file("softpool")]);
-        command.arg(verb).arg(&pool.path).args(arguments);
-        command
-    };
+    let run_as = |user, verb: &str, arguments: &[&str]| pool.command_as(user, verb, arguments);
     let server = Server::start(run_as(owner, "serve", &["--create", "--workers", "4"]), pool.folder());
     run_as(owner, "create", &["v", "--size", "16M", "--fs", "none"]).succeeds();
     fio_verify(&server.uri("v"), JOB).succeeds();

@@ -12,6 +12,9 @@ pub(crate) struct ServeArgs {
     /// Listen on HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:10809]
     #[arg(long, value_name = "ADDR")]
     listen: Vec<Address>,
+    /// Write nothing to the pool, and let clients only read [default: if the pool may not be written]
+    #[arg(long)]
+    read_only: bool,
     /// If the pool file is missing, make it, with an ext4 volume named `default`
     #[arg(long)]
     create: bool,
@@ -76,6 +79,7 @@ impl ServeArgs {
         if !self.listen.is_empty() {
             config.listen.clone_from(&self.listen);
         }
+        config.read_only |= self.read_only;
         config.create |= self.create;
         config.standby |= self.standby;
         config.insecure |= self.insecure;

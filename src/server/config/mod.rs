@@ -4,14 +4,14 @@ mod args;
 mod file;
 mod values;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub(crate) use args::ServeArgs;
 use serde::{Deserialize, Serialize};
-pub(super) use values::{Address, Count, Folder, Size};
+pub(super) use values::{Address, Count, Folder, Size, in_any_case};
 
 use super::access::Rule;
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, Location};
 
 pub(super) type WorkerCount = Count<256>;
 pub(super) type ConnectionCount = Count<{ 1 << 20 }>;
@@ -23,6 +23,7 @@ pub(super) type Seconds = Count<3600>;
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Config {
     pub(super) pool: Option<PathBuf>,
+    pub(super) read_only: bool,
     pub(super) create: bool,
     pub(super) size: Option<Size>,
     pub(super) pool_size: Option<Size>,
@@ -44,6 +45,7 @@ pub(crate) struct Config {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct TlsConfig {
+    #[serde(deserialize_with = "in_any_case")]
     pub mode: Option<TlsMode>,
     pub certificate: Option<PathBuf>,
     pub key: Option<PathBuf>,
@@ -71,6 +73,11 @@ pub(super) fn invalid(message: impl Into<String>) -> Error {
     Error::new(ErrorKind::Invalid, message)
 }
 
+/// The pool that a server with the settings file `path` serves.
+pub(crate) fn pool_named_in(path: &Path) -> Result<Location, Error> {
+    file::read(path)?.pool.map(Location::parse).ok_or_else(|| invalid(format!("{} names no pool", path.display())))
+}
+
 impl Config {
     /// The file that `args` names, if any, overridden by the flags.
     pub(super) fn load(args: &ServeArgs) -> Result<Self, Error> {
@@ -96,7 +103,8 @@ impl Config {
 
     /// Whether `other` differs in more than a reload takes up.
     pub(super) fn needs_restart_for(&self, other: &Self) -> bool {
-        let fixed = |c: &Self| (c.pool.clone(), c.listen.clone(), c.metrics.clone(), c.workers, c.cache_size);
+        let fixed =
+            |c: &Self| (c.pool.clone(), c.read_only, c.listen.clone(), c.metrics.clone(), c.workers, c.cache_size);
         fixed(self) != fixed(other)
     }
 }

@@ -4,9 +4,16 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use serde::de::{DeserializeOwned, Error as _};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::server::parse_size;
+
+/// Reads a choice, whatever the case of its letters.
+pub(in crate::server) fn in_any_case<'a, D: Deserializer<'a>, T: DeserializeOwned>(input: D) -> Result<T, D::Error> {
+    let word = toml::Value::String(String::deserialize(input)?.to_ascii_lowercase());
+    T::deserialize(word).map_err(|error| D::Error::custom(error.message()))
+}
 
 /// Where to listen.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

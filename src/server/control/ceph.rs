@@ -5,7 +5,8 @@
 
 use std::time::Duration;
 
-use super::locks::{Locks, Role};
+use super::locks::{Locks, Right};
+use super::trust::Role;
 use crate::device::rbd::{Header, Holder};
 use crate::device::{ImageName, OpenError};
 use crate::fs::{ErrorKind, Result};
@@ -48,5 +49,5 @@ pub(super) fn in_turn<T>(
 }
 
 fn locks_of(holder: &Holder) -> Option<Locks> {
-    Locks::open(&holder.meeting_point()?.into(), true).ok()?
+    Locks::open(&holder.meeting_point()?.into(), Right::Write).ok()?
 }

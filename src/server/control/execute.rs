@@ -1,16 +1,18 @@
 //! Runs one command against an open pool.
 
+use std::fs::Metadata;
 use std::io;
 use std::ops::ControlFlow;
 use std::os::unix::net::UnixStream;
-use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use serde_json::Value;
 
+use super::access::permission_denied;
+use super::locks::Right;
 use super::message::{Cloned, Command, Filling, FromClient, FromServer, StatusReport};
-use super::peer::Peer;
+use super::peer::{Peer, Watch};
 use super::wire::{Frame, malformed};
 use super::{files, images};
 use crate::ext4::UuidChoice;
@@ -21,19 +23,35 @@ use crate::{Content, Error, ErrorKind, Pool, Result};
 
 const DEPARTURE_TIME: Duration = Duration::from_secs(5);
 
+/// Held from reading a size until the new one is set, so that relative changes add up.
+static RESIZING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+
+/// What a client has shown by the time it is accepted.
+pub(super) enum Standing {
+    Writer,
+    /// It may read this pool, and may yet show a pass for it.
+    Reader(Metadata),
+}
+
 /// Holds one conversation, blocking the thread. An error means that the client did not hear the outcome.
 pub(super) fn converse(
     socket: &UnixStream,
     pool: &Pool,
     activity: Option<&Activity>,
-    stopping: &AtomicBool,
+    standing: &Standing,
+    watch: &dyn Watch,
 ) -> io::Result<()> {
-    let mut peer = Peer::new(socket, stopping)?;
+    let mut peer = Peer::new(socket, watch)?;
+    let may_write = match standing {
+        Standing::Writer => true,
+        Standing::Reader(pool) => peer.pass()?.is_some_and(|pass| pass.is_for(pool)),
+    };
     let command = peer.receive().and_then(|frame| match frame {
         Frame::Message(FromClient::Run(command)) => Ok(command),
         _ => Err(malformed("input before any command")),
     });
     let outcome = match command {
+        Ok(command) if command.changes_pool() && !may_write => Err(permission_denied(Right::Write)),
         Ok(command) => {
             peer.send(&FromServer::Started)?;
             let mut attempt = |command| block_on(execute(command, pool, activity, &mut peer));
@@ -91,7 +109,12 @@ async fn execute(command: Command, pool: &Pool, activity: Option<&Activity>, pee
             }
         }),
         Command::List(filter) => value(pool.list(&filter, |info| until_failure(&mut sent, peer.item(info))).await?),
-        Command::Status => value(StatusReport { pool: pool.status(), activity: activity.map(Activity::snapshot) }),
+        Command::Status => {
+            let mut status = pool.status();
+            // How this command has opened it says nothing about the pool.
+            status.read_only.take_if(|_| pool.is_read_only() && activity.is_none());
+            value(StatusReport { pool: status, activity: activity.map(Activity::snapshot) })
+        }
         Command::Remove { name, snapshots } => value(pool.remove(&name, snapshots).await?),
         Command::Rename { old, new } => value(pool.rename(&old, &new).await?),
         Command::Link { name, alias } => value(pool.link(&name, &alias).await?),
@@ -101,10 +124,15 @@ async fn execute(command: Command, pool: &Pool, activity: Option<&Activity>, pee
             value(pool.describe(&name).await?)
         }
         Command::Resize { name, size, shrink } => {
+            let _turn = RESIZING.lock().await;
+            let size = size.given(pool.attach(&name, None).await?.size())?;
             let old = pool.resize(&name, size, shrink).await?;
             value((old, pool.attach(&name, None).await?.size()))
         }
-        Command::Grow { size } => value(pool.grow(size).await?),
+        Command::Grow { size } => {
+            let _turn = RESIZING.lock().await;
+            value(pool.grow(size.map(|size| size.given(pool.status().size)).transpose()?).await?)
+        }
         Command::Snapshot { name } => value(pool.snapshot(&name).await?),
         Command::Revert { name } => value(pool.revert(&name).await?),
         Command::Clone { source, new, keep_uuid, new_uuid } => {

@@ -7,15 +7,18 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::execute::converse;
-use super::locks::{Locks, Role};
-use crate::Pool;
+use super::execute::{Standing, converse};
+use super::locks::{Locks, Right};
+use super::message::FromServer;
+use super::trust::{Role, user_of};
+use super::wire;
 use crate::device::Location;
+use crate::runtime::no_thread;
 use crate::server::Activity;
+use crate::{ErrorKind, Pool};
 
 /// Further commands wait in the socket's backlog.
 const MAX_COMMANDS: usize = 32;
@@ -32,12 +35,14 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub fn bind(location: &Location) -> io::Result<Self> {
-        Self::bind_as(location, Role::Server)
+    pub fn bind(location: &Location, pool: &Pool) -> io::Result<Self> {
+        // A Ceph image's holder keeps its locks in a file of its own.
+        let only_reads = pool.is_read_only() && matches!(location, Location::Path(_));
+        Self::bind_as(location, if only_reads { Role::ReadingServer } else { Role::Server })
     }
 
     pub(super) fn bind_as(location: &Location, role: Role) -> io::Result<Self> {
-        let locks = Locks::open(location, true)?.ok_or(io::ErrorKind::NotFound)?;
+        let locks = Locks::open(location, role.right())?.ok_or(io::ErrorKind::NotFound)?;
         let socket = locks.listen(role)?;
         socket.set_nonblocking(true)?;
         Ok(Self { locks, socket, stopping: Arc::default(), threads: Mutex::default() })
@@ -66,12 +71,16 @@ impl Listener {
         };
         while let Ok(place) = places.clone().acquire_owned().await {
             let started = match socket.accept().await.and_then(|(client, _)| client.into_std()) {
-                Ok(client) if self.locks.vouches_for(&client) => self.start(client, &pool, &activity, place),
-                Ok(client) => {
-                    let user = getsockopt(&client, PeerCredentials).map_or("?".into(), |peer| peer.uid().to_string());
-                    warn(format!("refused user {user}, who did not show write access to the pool"));
-                    Ok(())
-                }
+                Ok(client) => match self.locks.right_of(&client) {
+                    Some(right) => self.start(client, right, &pool, &activity, place),
+                    None => {
+                        let user = user_of(&client).map_or("?".into(), |user| user.to_string());
+                        warn(format!(
+                            "refused user {user}, who did not show write access to the pool, nor read access"
+                        ));
+                        Ok(())
+                    }
+                },
                 Err(error) => Err(error),
             };
             if let Err(error) = started {
@@ -84,17 +93,26 @@ impl Listener {
     fn start(
         &self,
         client: UnixStream,
+        right: Right,
         pool: &Pool,
         activity: &Option<Activity>,
         place: OwnedSemaphorePermit,
     ) -> io::Result<()> {
         let (pool, activity, stopping) = (pool.clone(), activity.clone(), self.stopping.clone());
-        let thread = thread::Builder::new().name("command".into()).spawn(move || {
-            if let Err(error) = converse(&client, &pool, activity.as_ref(), &stopping) {
+        let standing = if right == Right::Write { Standing::Writer } else { Standing::Reader(self.locks.pool.clone()) };
+        let client = Arc::new(client);
+        let socket = client.clone();
+        let work = move || {
+            if let Err(error) = converse(&socket, &pool, activity.as_ref(), &standing, &*stopping) {
                 tracing::debug!("a command's client left early: {error}");
             }
             drop(place);
-        })?;
+        };
+        let thread =
+            thread::Builder::new().name("command".into()).spawn(work).map_err(no_thread).inspect_err(|error| {
+                let message = format!("its server {error}");
+                let _ = wire::write_message(&mut &*client, &FromServer::Failed { kind: ErrorKind::Io, message });
+            })?;
         let mut threads = self.threads.lock();
         threads.retain(|thread| !thread.is_finished());
         threads.push(thread);

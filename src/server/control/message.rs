@@ -7,7 +7,8 @@ use serde_json::Value;
 
 use crate::ext4::{Identity, Keep, Recipe};
 use crate::server::ActivityReport;
-use crate::{ErrorKind, ListFilter, Status, VolumeInfo};
+use crate::size::shown;
+use crate::{Error, ErrorKind, ListFilter, Status, VolumeInfo};
 
 /// Unknown fields are refused, so that an older server never ignores a newer command's option. An option that is not
 /// used is not sent.
@@ -47,11 +48,11 @@ pub(crate) enum Command {
     },
     Resize {
         name: String,
-        size: u64,
+        size: NewSize,
         shrink: bool,
     },
     Grow {
-        size: Option<u64>,
+        size: Option<NewSize>,
     },
     Snapshot {
         name: String,
@@ -105,6 +106,28 @@ pub(crate) enum FileAction {
     },
 }
 
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum NewSize {
+    Exactly(u64),
+    Larger { plus: u64 },
+    Smaller { minus: u64 },
+}
+
+impl NewSize {
+    pub fn given(self, now: u64) -> Result<u64, Error> {
+        match self {
+            Self::Exactly(size) => Ok(size),
+            Self::Larger { plus } => Ok(now.saturating_add(plus)),
+            Self::Smaller { minus } if minus < now => Ok(now - minus),
+            Self::Smaller { minus } => Err(Error::new(
+                ErrorKind::Invalid,
+                format!("cannot take {} from what has only {}", shown(minus), shown(now)),
+            )),
+        }
+    }
+}
+
 /// What a new volume holds.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) enum Filling {
@@ -156,6 +179,20 @@ pub(crate) struct StatusReport {
 }
 
 impl Command {
+    pub fn changes_pool(&self) -> bool {
+        match self {
+            Self::List(_)
+            | Self::Status
+            | Self::Diff { .. }
+            | Self::Owners { .. }
+            | Self::Scrub
+            | Self::Export { .. } => false,
+            Self::Files { action: FileAction::List | FileAction::Get, .. } => false,
+            Self::Label { set, unset, .. } => !set.is_empty() || !unset.is_empty(),
+            _ => true,
+        }
+    }
+
     /// Whether contents cross the socket, for as long as the client takes.
     pub fn streams(&self) -> bool {
         matches!(

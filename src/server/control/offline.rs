@@ -10,45 +10,64 @@ use crossbeam::channel::{Receiver, bounded};
 use futures_util::future::select;
 
 use super::access::once_released;
-use super::execute::converse;
+use super::execute::{Standing, converse};
 use super::listener::Listener;
-use super::locks::{Locks, Role};
+use super::locks::{Locks, Right};
+use super::trust::Role;
 use crate::device::Location;
-use crate::runtime::block_on;
+use crate::runtime::{block_on, no_thread};
 use crate::{Error, ErrorKind, OpenOptions, Pool, Result};
 
-/// A thread that holds one conversation and then closes the pool.
+pub(super) fn open(location: &Location, right: Right, has_turn: bool) -> Result<Pool> {
+    let options = OpenOptions { sweep: false, read_only: right == Right::Read, ..OpenOptions::default() };
+    let open = || block_on(Pool::open(location, &options));
+    if has_turn { once_released(open) } else { open() }
+}
+
+/// Holds one conversation, and then closes the pool. A `host` takes other commands meanwhile.
+pub(super) fn start(
+    location: &Location,
+    pool: Pool,
+    turn: Option<Locks>,
+    host: bool,
+) -> Result<(UnixStream, Executor)> {
+    let listener = host.then(|| Listener::bind_as(location, Role::Host)).transpose()?;
+    Executor::start(move |client| {
+        let run = || {
+            // The other end is this process, and reports its own troubles.
+            let _ = converse(&client, &pool, None, &Standing::Writer, &AtomicBool::new(false));
+            drop(client);
+        };
+        let hosted = match listener {
+            Some(listener) => while_hosting(listener, &pool, run),
+            None => {
+                run();
+                Ok(())
+            }
+        };
+        let closed = block_on(pool.close());
+        drop((pool, turn));
+        hosted?;
+        closed
+    })
+}
+
+/// The thread that has the pool open for this process.
 pub(super) struct Executor {
     thread: JoinHandle<Result<()>>,
     ended: Receiver<()>,
 }
 
 impl Executor {
-    pub fn start(location: &Location, turn: Option<Locks>, host: bool) -> Result<(UnixStream, Self)> {
-        let (near, far) = UnixStream::pair()?;
-        let options = OpenOptions { sweep: false, ..OpenOptions::default() };
-        let open = || block_on(Pool::open(location, &options));
-        let pool = if turn.is_some() { once_released(open) } else { open() }?;
-        let listener = host.then(|| Listener::bind_as(location, Role::Host)).transpose()?;
-        let (running, ended) = bounded(0);
-        let thread = thread::Builder::new().name("command".into()).spawn(move || {
-            let run = || {
-                // The other end is this process, and reports its own troubles.
-                let _ = converse(&far, &pool, None, &AtomicBool::new(false));
-                drop(far);
-            };
-            let hosted = match listener {
-                Some(listener) => while_hosting(listener, &pool, run),
-                None => {
-                    run();
-                    Ok(())
-                }
-            };
-            let closed = block_on(pool.close());
-            drop((pool, turn, running));
-            hosted?;
-            closed
-        })?;
+    /// Gives one end of a socket to `work`, and returns the other.
+    pub fn start(work: impl FnOnce(UnixStream) -> Result<()> + Send + 'static) -> Result<(UnixStream, Self)> {
+        let ((near, far), (running, ended)) = (UnixStream::pair()?, bounded(0));
+        let work = move || {
+            let outcome = work(far);
+            drop(running);
+            outcome
+        };
+        let thread = thread::Builder::new().name("command".into()).spawn(work).map_err(no_thread)?;
         Ok((near, Self { thread, ended }))
     }
 
@@ -67,9 +86,12 @@ fn while_hosting(listener: Listener, pool: &Pool, work: impl FnOnce()) -> io::Re
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (working, done) = tokio::sync::oneshot::channel::<()>();
     let outcome = thread::scope(|scope| {
-        thread::Builder::new().name("control".into()).spawn_scoped(scope, || {
-            runtime.block_on(async { drop(select(pin!(listener.accept(pool.clone(), None)), done).await) });
-        })?;
+        thread::Builder::new()
+            .name("control".into())
+            .spawn_scoped(scope, || {
+                runtime.block_on(async { drop(select(pin!(listener.accept(pool.clone(), None)), done).await) });
+            })
+            .map_err(no_thread)?;
         work();
         drop(working);
         Ok(())

@@ -8,28 +8,46 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::message::{FromClient, FromServer};
+use super::pass::Pass;
 use super::wire::{self, Frame, MAX_REQUEST, Piece};
 
 /// How long a stalled client can hold up a server that stops.
 const STALL: Duration = Duration::from_millis(100);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A socket that waits for as long as it takes, unless the server is stopping.
-#[derive(Clone, Copy)]
-struct Patient<'a> {
-    socket: &'a UnixStream,
-    stopping: &'a AtomicBool,
+/// What may end a conversation early.
+pub(super) trait Watch {
+    /// Fails once it is to end.
+    fn check(&self) -> io::Result<()>;
+
+    fn send(&self, mut socket: &UnixStream, bytes: &[u8]) -> io::Result<usize> {
+        socket.write(bytes)
+    }
 }
 
-impl Patient<'_> {
-    fn check(self) -> io::Result<()> {
-        if self.stopping.load(Relaxed) {
+/// Set when the server stops.
+impl Watch for AtomicBool {
+    fn check(&self) -> io::Result<()> {
+        if self.load(Relaxed) {
             return Err(io::Error::other("the server is stopping; run the command again"));
         }
         Ok(())
     }
+}
 
-    fn retry(self, mut call: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
+/// A socket that waits for as long as its watch allows.
+#[derive(Clone, Copy)]
+struct Patient<'a> {
+    socket: &'a UnixStream,
+    watch: &'a dyn Watch,
+}
+
+impl Patient<'_> {
+    fn check(self) -> io::Result<()> {
+        self.watch.check()
+    }
+
+    fn retry<T>(self, mut call: impl FnMut(&UnixStream) -> io::Result<T>) -> io::Result<T> {
         loop {
             match call(self.socket) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.check()?,
@@ -47,7 +65,7 @@ impl Read for Patient<'_> {
 
 impl Write for Patient<'_> {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        self.retry(|mut socket| socket.write(data))
+        self.retry(|socket| self.watch.send(socket, data))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -64,12 +82,17 @@ pub(super) struct Peer<'a> {
 }
 
 impl<'a> Peer<'a> {
-    pub fn new(socket: &'a UnixStream, stopping: &'a AtomicBool) -> io::Result<Self> {
+    pub fn new(socket: &'a UnixStream, watch: &'a dyn Watch) -> io::Result<Self> {
         socket.set_nonblocking(false)?;
         socket.set_read_timeout(Some(STALL))?;
         socket.set_write_timeout(Some(STALL))?;
-        let socket = Patient { socket, stopping };
+        let socket = Patient { socket, watch };
         Ok(Self { socket, output: BufWriter::with_capacity(64 << 10, socket), broken: false, last_progress: None })
+    }
+
+    /// Waits for the request, and returns the pass that comes with it.
+    pub fn pass(&self) -> io::Result<Option<Pass>> {
+        self.socket.retry(Pass::receive)
     }
 
     pub fn receive(&mut self) -> io::Result<Frame<FromClient>> {

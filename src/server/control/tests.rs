@@ -1,15 +1,19 @@
 //! The parser's bounds, and who is let in.
 
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::sync::atomic::AtomicBool;
 
 use proptest::prelude::*;
 
-use super::locks::{Locks, Role};
+use super::execute::{Standing, converse};
+use super::locks::{Locks, Right};
 use super::message::{Command, FromClient};
+use super::pass::Pass;
+use super::trust::Role;
 use super::wire::{self, CHUNK, MAX_REQUEST, count_control_frames};
-use crate::device::Location;
+use crate::{Content, InitOptions, Location, OpenOptions, Pool, block_on};
 
 fn conversation() -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -64,45 +68,81 @@ proptest! {
     }
 }
 
-fn locks_on(file: &tempfile::NamedTempFile, writable: bool) -> Locks {
-    Locks::open(&Location::from(file.path()), writable).unwrap().unwrap()
+fn locks_on(file: &tempfile::NamedTempFile, right: Right) -> Locks {
+    Locks::open(&Location::from(file.path()), right).unwrap().unwrap()
 }
 
 #[test]
-fn only_a_client_with_a_write_lock_on_the_same_pool_is_vouched_for() {
+fn a_client_has_only_the_right_of_its_lock_on_the_same_pool() {
     let [pool, other] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
-    let server = locks_on(&pool, true);
+    let server = locks_on(&pool, Right::Write);
     let listener = server.listen(Role::Server).unwrap();
-    let reader = locks_on(&pool, false);
-    let byte = reader.listener(Role::Server).unwrap().unwrap();
-    assert!(reader.connect(byte).is_err());
+    let reader = locks_on(&pool, Right::Read);
+    let found = reader.listener(Role::Server).unwrap().unwrap();
+    let _reading = reader.connect(found).unwrap().unwrap();
+    let accepted = listener.accept().unwrap().0;
+    assert_eq!(server.right_of(&accepted), Some(Right::Read));
+    reader.disown_clients();
+    assert_eq!(server.right_of(&accepted), None);
 
     let _plain = UnixStream::connect_addr(&listener.local_addr().unwrap()).unwrap();
-    assert!(!server.vouches_for(&listener.accept().unwrap().0));
+    assert_eq!(server.right_of(&listener.accept().unwrap().0), None);
 
-    let writer = locks_on(&pool, true);
-    let _socket = writer.connect(byte).unwrap().unwrap();
+    let writer = locks_on(&pool, Right::Write);
+    let _socket = writer.connect(found).unwrap().unwrap();
     let accepted = listener.accept().unwrap().0;
-    assert!(server.vouches_for(&accepted));
-    assert!(!locks_on(&other, true).vouches_for(&accepted));
+    assert_eq!(server.right_of(&accepted), Some(Right::Write));
+    assert_eq!(locks_on(&other, Right::Write).right_of(&accepted), None);
     writer.disown_clients();
-    assert!(!server.vouches_for(&accepted));
+    assert_eq!(server.right_of(&accepted), None);
 
     // Some other program's lock on the whole file vouches for nobody.
     server.withdraw();
     let file = File::options().write(true).open(pool.path()).unwrap();
     let whole = libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
     nix::fcntl::fcntl(&file, nix::fcntl::FcntlArg::F_OFD_SETLK(&whole)).unwrap();
-    assert!(!server.vouches_for(&accepted));
+    assert_eq!(server.right_of(&accepted), None);
 }
 
 #[test]
 fn a_socket_without_its_lock_is_not_taken_for_the_server() {
     let pool = tempfile::NamedTempFile::new().unwrap();
-    assert!(locks_on(&pool, false).listen(Role::Server).is_err());
-    let (server, client) = (locks_on(&pool, true), locks_on(&pool, true));
+    assert!(locks_on(&pool, Right::Read).listen(Role::Server).is_err());
+    let (server, client) = (locks_on(&pool, Right::Write), locks_on(&pool, Right::Write));
     let _listener = server.listen(Role::Server).unwrap();
-    let byte = client.listener(Role::Server).unwrap().unwrap();
+    let found = client.listener(Role::Server).unwrap().unwrap();
     server.withdraw();
-    assert!(client.connect(byte).unwrap().is_none());
+    assert!(client.connect(found).unwrap().is_none());
+}
+
+#[test]
+fn a_file_gets_no_pass() {
+    let pool = tempfile::NamedTempFile::new().unwrap();
+    assert!(Pass::obtain(&locks_on(&pool, Right::Read)).is_none());
+}
+
+#[test]
+fn a_server_refuses_a_reader_every_change() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("pool.img");
+    block_on(Pool::init(&Location::from(&path), &InitOptions::default())).unwrap();
+    let pool = block_on(Pool::open(&Location::from(&path), &OpenOptions::default())).unwrap();
+    block_on(pool.create("v", 1 << 20, Content::Empty)).unwrap();
+    let last_word = |request: &str| {
+        let (mut near, far) = UnixStream::pair().unwrap();
+        near.write_all(&frame(b'M', request.len(), request.as_bytes())).unwrap();
+        converse(&far, &pool, None, &Standing::Reader(path.metadata().unwrap()), &AtomicBool::new(false)).unwrap();
+        drop(far);
+        let mut answer = Vec::new();
+        near.read_to_end(&mut answer).unwrap();
+        String::from_utf8_lossy(&answer).into_owned()
+    };
+    for change in [
+        r#"{"Run":{"Remove":{"name":"v","snapshots":true}}}"#,
+        r#"{"Run":{"Label":{"name":"v","set":[["k","v"]],"unset":[]}}}"#,
+        r#"{"Run":{"Files":{"name":"v","path":{"Unix":[47]},"action":{"Remove":{"recursive":true}}}}}"#,
+    ] {
+        assert!(last_word(change).contains("permission denied"), "{change}");
+    }
+    assert!(last_word(r#"{"Run":{"Label":{"name":"v","set":[],"unset":[]}}}"#).ends_with(r#"{"Done":{}}"#));
 }

@@ -126,7 +126,9 @@ impl Front {
         match load() {
             Ok(policy) => {
                 if self.exports.policy().config.needs_restart_for(&policy.config) {
-                    tracing::warn!("changes to pool, listen, metrics, workers and cache-size wait for a restart");
+                    tracing::warn!(
+                        "changes to pool, read-only, listen, metrics, workers and cache-size wait for a restart"
+                    );
                 }
                 self.exports.set_policy(policy);
                 tracing::info!("reloaded certificates, access rules and limits");

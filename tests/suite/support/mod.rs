@@ -6,11 +6,13 @@ mod pool;
 mod process;
 mod server;
 mod volumes;
+mod watch;
 
 pub use pool::TestPool;
 pub use process::{BINARY, Run, softpool, tool, wait_until};
 pub use server::Server;
 pub use volumes::{assert_says, both_ways, program};
+pub use watch::WriteWatch;
 
 /// The unit in which a pool allocates data.
 pub const BLOCK: u64 = 64 << 10;

@@ -1,12 +1,14 @@
 //! A pool in a temporary folder.
 
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Run, Server, softpool};
+use super::{BINARY, Run, Server, program, softpool};
 
 pub struct TestPool {
     pub path: PathBuf,
@@ -44,6 +46,18 @@ impl TestPool {
     /// `softpool VERB POOL ARGUMENTS`, in the pool's folder. The verb may be two words.
     pub fn command(&self, verb: &str, arguments: &[&str]) -> Command {
         let mut command = softpool();
+        command.current_dir(self.folder()).args(verb.split(' ')).arg(&self.path).args(arguments);
+        command
+    }
+
+    /// The same as another user, who gets the use of the folder. It takes root.
+    pub fn command_as(&self, user: u32, verb: &str, arguments: &[&str]) -> Command {
+        fs::set_permissions(self.folder(), fs::Permissions::from_mode(0o1777)).unwrap();
+        if !self.folder().join("softpool").exists() {
+            program("install -m 755").arg(BINARY).arg(self.folder()).succeeds();
+        }
+        let mut command = program("prlimit --memlock=8388608 setpriv --clear-groups");
+        command.args([format!("--reuid={user}"), format!("--regid={user}"), self.file("softpool")]);
         command.current_dir(self.folder()).args(verb.split(' ')).arg(&self.path).args(arguments);
         command
     }

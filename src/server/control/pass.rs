@@ -1,0 +1,58 @@
+//! Showing the right to write a served drive without opening it for writing.
+//!
+//! When such a descriptor closes, udev probes the drive again. Linux's access mode 3 checks the rights to read and to
+//! write, grants neither, and closes unnoticed. It can take no lock, so the descriptor itself goes to the server.
+//! A file gets no pass, since that mode overlooks a read-only mount.
+
+use std::fs::{File, Metadata};
+use std::io::{self, IoSlice, IoSliceMut};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::net::UnixStream;
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl, open};
+use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
+use nix::sys::stat::Mode;
+
+use super::locks::Locks;
+
+/// The most descriptors that the kernel lets one message carry.
+const MOST_DESCRIPTORS: usize = 253;
+
+pub(super) struct Pass(File);
+
+impl Pass {
+    /// `None` unless the pool is a drive that this process may write.
+    pub fn obtain(locks: &Locks) -> Option<Self> {
+        let opened = locks.is_drive().then(|| open(&locks.path, OFlag::O_ACCMODE | OFlag::O_CLOEXEC, Mode::empty()));
+        Some(Self(opened?.ok()?.into()))
+    }
+
+    /// Sends itself with the first of `bytes`, and returns how many of them went.
+    pub fn send(&self, socket: &UnixStream, bytes: &[u8]) -> io::Result<usize> {
+        let rights = [ControlMessage::ScmRights(&[self.0.as_raw_fd()])];
+        Ok(sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(bytes)], &rights, MsgFlags::MSG_NOSIGNAL, None)?)
+    }
+
+    /// Waits for the first byte on `socket`, leaves it there, and returns what came with it.
+    #[allow(unsafe_code)]
+    pub fn receive(socket: &UnixStream) -> io::Result<Option<Self>> {
+        let (mut byte, mut space) = ([0], nix::cmsg_space!([RawFd; MOST_DESCRIPTORS]));
+        let (mut parts, flags) = ([IoSliceMut::new(&mut byte)], MsgFlags::MSG_PEEK | MsgFlags::MSG_CMSG_CLOEXEC);
+        let mut pass = None;
+        for control in recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut space), flags)?.cmsgs()? {
+            let ControlMessageOwned::ScmRights(descriptors) = control else { continue };
+            for descriptor in descriptors {
+                // SAFETY: the kernel has just made this descriptor for this call.
+                pass = Some(Self(unsafe { OwnedFd::from_raw_fd(descriptor) }.into()));
+            }
+        }
+        Ok(pass)
+    }
+
+    pub fn is_for(&self, pool: &Metadata) -> bool {
+        let is_pool = self.0.metadata().is_ok_and(|found| (found.dev(), found.ino()) == (pool.dev(), pool.ino()));
+        let has_mode = fcntl(&self.0, FcntlArg::F_GETFL).is_ok_and(|flags| flags & libc::O_ACCMODE == libc::O_ACCMODE);
+        pool.file_type().is_block_device() && is_pool && has_mode
+    }
+}
