@@ -218,7 +218,13 @@ impl Handshake {
     pub(crate) fn refuse(&mut self, refusal: &Refusal) -> bool {
         self.output.clear();
         if self.option != EXPORT_NAME {
-            self.replies().error(refusal);
+            // Where TLS is optional, the protocol lets only the options that choose an export demand it.
+            let may_demand_tls = self.tls == TlsOffer::Required || matches!(self.option, INFO | GO);
+            let denial = match refusal.denial {
+                Denial::TlsRequired if !may_demand_tls => Denial::Policy,
+                denial => denial,
+            };
+            self.replies().error(&Refusal::new(denial, &refusal.reason));
         }
         self.option != EXPORT_NAME
     }

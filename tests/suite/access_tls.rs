@@ -121,6 +121,12 @@ fn optional_tls_serves_both_kinds_and_certificates_reload() {
 
     reload(&pool, &server, &format!("{optional}{RULES}"), "reloaded");
     assert_eq!(Client::connect(&server.socket).go("ci/a").unwrap_err().0, ERR_TLS_REQD);
+    let mut plain = Client::connect(&server.socket);
+    plain.option(OPT_STRUCTURED_REPLY, b"").unwrap();
+    assert_eq!(plain.ask(OPT_INFO, "ci/a", &[]).unwrap_err().0, ERR_TLS_REQD);
+    for option in [OPT_LIST_META_CONTEXT, OPT_SET_META_CONTEXT] {
+        assert_eq!(plain.contexts(option, "ci/a", &["base:allocation"]).unwrap_err().0, ERR_POLICY);
+    }
     assert!(read("runner").is_ok() && read("impostor").is_err());
     reload(&pool, &server, &format!("{optional}{RULES}").replace("server/key", "runner/key"), "keeping the old");
     assert!(read("runner").is_ok());
