@@ -54,7 +54,7 @@ macro_rules! functions {
 }
 
 functions! {
-    rados_create(*mut Handle, Text) -> c_int;
+    rados_create2(*mut Handle, Text, Text, u64) -> c_int;
     rados_conf_read_file(Handle, Text) -> c_int;
     rados_conf_parse_env(Handle, Text) -> c_int;
     rados_conf_get(Handle, Text, Out, usize) -> c_int;
@@ -126,7 +126,7 @@ mod tests {
         assert!(load("librbd.so.absent").err().unwrap().ends_with("install the package librbd1"));
         assert_eq!(
             load("libc.so.6").err().unwrap(),
-            "libc.so.6 lacks rados_create; install librbd1 from Ceph 16 or later"
+            "libc.so.6 lacks rados_create2; install librbd1 from Ceph 16 or later"
         );
     }
 }

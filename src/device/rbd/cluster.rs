@@ -7,6 +7,7 @@ use std::ptr::{null, null_mut};
 use std::time::Duration;
 
 use super::api::{Api, Handle, api, checked, text_in};
+use super::arguments::EarlyArguments;
 use super::name::Parts;
 use crate::device::OpenError;
 
@@ -34,16 +35,6 @@ pub(super) struct Cluster {
     pool: Option<Handle>,
 }
 
-/// The user that `arguments` name. librados reads the rest of CEPH_ARGS, but not this.
-fn user_in(arguments: &str) -> Option<&str> {
-    let words: Vec<&str> = arguments.split_whitespace().flat_map(|word| word.splitn(2, '=')).collect();
-    words.windows(2).rev().find_map(|pair| match pair[0] {
-        "--id" | "--user" => Some(pair[1]),
-        "--name" | "-n" => pair[1].strip_prefix("client."),
-        _ => None,
-    })
-}
-
 pub(super) fn failed(doing: &str, error: io::Error) -> OpenError {
     OpenError::Io(io::Error::new(error.kind(), format!("cannot {doing}: {error}")))
 }
@@ -51,10 +42,15 @@ pub(super) fn failed(doing: &str, error: io::Error) -> OpenError {
 impl Cluster {
     pub(super) fn connect(name: &Parts) -> Result<Self, OpenError> {
         let (api, mut handle, mut pool) = (api()?, Handle::NULL, Handle::NULL);
-        let user = std::env::var("CEPH_ARGS").ok().and_then(|arguments| CString::new(user_in(&arguments)?).ok());
-        // SAFETY: the id is null or a C string, and the handle is written on success.
-        checked(unsafe { (api.rados_create)(&raw mut handle, user.as_deref().map_or(null(), CStr::as_ptr)) })?;
+        let early = EarlyArguments::from_environment().map_err(OpenError::Unsuitable)?;
+        let cluster_name = early.cluster.as_deref().unwrap_or_default();
+        // SAFETY: both names are C strings, and the handle is written on success.
+        checked(unsafe { (api.rados_create2)(&raw mut handle, cluster_name.as_ptr(), early.name.as_ptr(), 0) })
+            .map_err(|error| failed(&format!("act as Ceph's user {:?}", early.name), error))?;
         let mut cluster = Self { api, handle, pool: None };
+        if early.reads_file {
+            cluster.read_file(&early)?;
+        }
         cluster.configure()?;
         // SAFETY: the handle is live, and not yet connected.
         checked(unsafe { (api.rados_connect)(handle) }).map_err(|error| {
@@ -75,15 +71,25 @@ impl Cluster {
         Ok(cluster)
     }
 
-    fn configure(&self) -> Result<(), OpenError> {
-        // SAFETY: the handle is live. Null asks for the usual files, and for CEPH_ARGS.
-        let (file, arguments) = unsafe {
-            ((self.api.rados_conf_read_file)(self.handle, null()), (self.api.rados_conf_parse_env)(self.handle, null()))
+    fn read_file(&self, early: &EarlyArguments) -> Result<(), OpenError> {
+        // SAFETY: the handle is live. Null asks for CEPH_CONF, or else the usual files.
+        let result =
+            unsafe { (self.api.rados_conf_read_file)(self.handle, early.file.as_deref().map_or(null(), CStr::as_ptr)) };
+        let which = match (&early.file, &early.cluster) {
+            (Some(file), _) => format!("{file:?} (--conf in CEPH_ARGS)"),
+            _ if std::env::var_os("CEPH_CONF").is_some() => "(CEPH_CONF)".into(),
+            // Without its file, DNS would lead to the default cluster.
+            (_, Some(cluster)) if cluster != c"ceph" => format!("for {cluster:?} (--cluster in CEPH_ARGS)"),
+            // With no file at all, CEPH_ARGS or DNS may still name the monitors.
+            _ if result == -libc::ENOENT => return Ok(()),
+            _ => "ceph.conf".into(),
         };
-        // With no file at all, CEPH_ARGS or DNS may still name the monitors.
-        if file != -libc::ENOENT || std::env::var_os("CEPH_CONF").is_some() {
-            checked(file).map_err(|error| failed("read Ceph's configuration file (CEPH_CONF)", error))?;
-        }
+        checked(result).map(drop).map_err(|error| failed(&format!("read Ceph's configuration file {which}"), error))
+    }
+
+    fn configure(&self) -> Result<(), OpenError> {
+        // SAFETY: the handle is live. Null asks for CEPH_ARGS.
+        let arguments = unsafe { (self.api.rados_conf_parse_env)(self.handle, null()) };
         checked(arguments).map_err(|error| failed("read CEPH_ARGS", error))?;
         let (patience, mut value) = (c"client_mount_timeout", [0u8; 32]);
         // SAFETY: it writes at most the given length.
@@ -238,14 +244,6 @@ impl Drop for Cluster {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn the_user_is_read_in_each_of_cephs_spellings() {
-        for arguments in ["--id a", "--user=a", "--keyring k -n client.a", "--id b --name=client.a"] {
-            assert_eq!(user_in(arguments), Some("a"), "{arguments}");
-        }
-        assert_eq!([user_in(""), user_in("--id"), user_in("--name osd.1")], [None; 3]);
-    }
 
     #[test]
     fn a_reply_lists_its_answers_and_not_its_timeouts() {

@@ -1,6 +1,7 @@
 //! A Ceph RBD image as a device, with one writer at a time. docs/ceph.md lists what this relies on.
 
 mod api;
+mod arguments;
 mod backend;
 mod cluster;
 mod fence;
