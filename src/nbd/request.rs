@@ -24,7 +24,7 @@ const REQ_ONE: u16 = 1 << 3;
 const FAST_ZERO: u16 = 1 << 4;
 
 /// What a handshake settled.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Export {
     pub size: u64,
     pub writable: bool,

@@ -13,9 +13,11 @@ use super::activity::{Activity, Client, unix_seconds};
 use super::config::{Config, invalid};
 use super::connection::{Session, Socket};
 use super::counters::Counters;
-use super::peer::Peer;
+use super::listeners::limit_silence;
+use super::peer::{Origin, Peer};
 use super::request::StatusSource;
 use super::tls::Tls;
+use crate::device::rbd::Lease;
 use crate::nbd::{Context, Denial, Export, Refusal, TlsOffer};
 use crate::{Error, ErrorKind, Pool, Volume};
 
@@ -56,6 +58,8 @@ impl Policy {
 pub(super) struct Exports {
     pub pool: Pool,
     pub activity: Activity,
+    /// For a pool on Ceph, which another server can take over. No answer leaves before it is confirmed.
+    pub lease: Option<Arc<Lease>>,
     policy: RefCell<Rc<Policy>>,
 }
 
@@ -76,8 +80,8 @@ pub(super) fn unavailable(error: Error) -> Refusal {
 }
 
 impl Exports {
-    pub(super) fn new(pool: Pool, policy: Policy) -> Self {
-        Self { pool, activity: Activity::default(), policy: RefCell::new(policy.into()) }
+    pub(super) fn new(pool: Pool, policy: Policy, lease: Option<Arc<Lease>>) -> Self {
+        Self { pool, activity: Activity::default(), lease, policy: RefCell::new(policy.into()) }
     }
 
     pub(super) fn policy(&self) -> Rc<Policy> {
@@ -138,6 +142,10 @@ impl Exports {
 
     pub(super) async fn enter(&self, entry: Entry<'_>) -> Result<Session, Refusal> {
         let Entry { peer, socket, name, structured, contexts, resumed } = entry;
+        if matches!(peer.origin, Origin::Tcp { .. }) {
+            limit_silence(socket, self.policy().config.dead_client_seconds())
+                .map_err(|error| unavailable(error.into()))?;
+        }
         if name.starts_with("id:") {
             // A forbidden volume must not be marked as in use, however briefly.
             self.look(peer, name).await?;
@@ -166,7 +174,8 @@ impl Exports {
             Refusal::new(Denial::Policy, format!("{} is being written by {}; {advice}", volume.name(), rival.peer))
         })?;
         seat.throttle.set(iops, bandwidth);
-        Ok(Session { export: Export { size: volume.size(), writable, structured, contexts }, volume, sources, seat })
+        let export = Export { size: volume.size(), writable, structured, contexts };
+        Ok(Session { export, volume, sources, lease: self.lease.clone(), seat })
     }
 
     /// Waits for the volume's writers that have hung up, so that no write of theirs lands on a newer one.

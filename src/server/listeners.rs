@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use nix::errno::Errno;
-use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt};
+use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, SockaddrStorage, UnixAddr, sockopt};
 
 use super::config::{Address, invalid};
 use super::peer::Origin;
@@ -65,12 +65,19 @@ pub(super) struct Listener {
 }
 
 impl Listener {
-    pub(super) fn bind(endpoint: &Endpoint) -> Result<Self, Error> {
+    /// With `may_come_later`, an address that this host does not have yet is no error.
+    pub(super) fn bind(endpoint: &Endpoint, may_come_later: bool) -> Result<Self, Error> {
         let bind = || match endpoint {
             Endpoint::Tcp(address) => {
-                let listener = TcpListener::bind(address)?;
+                let listener = match TcpListener::bind(address) {
+                    Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable && may_come_later => {
+                        tracing::warn!("this host lacks the address {}; it is served once it appears", address.ip());
+                        bind_ahead(*address)?
+                    }
+                    listener => listener?.into(),
+                };
                 socket::listen(&listener, Backlog::MAXCONN)?;
-                Self::adopt(listener.into())
+                Self::adopt(listener)
             }
             Endpoint::Unix(path) => {
                 let listener = bind_unix(path)?;
@@ -108,11 +115,7 @@ impl Listener {
             Kind::Tcp(listener) => {
                 let (stream, address) = listener.accept()?;
                 stream.set_nodelay(true)?;
-                // A host that vanishes lets go of its volume in two minutes. TCP sizes its own buffers.
-                socket::setsockopt(&stream, sockopt::KeepAlive, &true)?;
-                socket::setsockopt(&stream, sockopt::TcpKeepIdle, &60)?;
-                socket::setsockopt(&stream, sockopt::TcpKeepInterval, &10)?;
-                socket::setsockopt(&stream, sockopt::TcpKeepCount, &6)?;
+                // TCP sizes its own buffers.
                 let origin = Origin::Tcp { address, server: stream.local_addr()?.ip() };
                 Ok((stream.into(), origin))
             }
@@ -146,6 +149,24 @@ impl Drop for Listener {
             let _ = fs::remove_file(path);
         }
     }
+}
+
+/// Has the kernel end a TCP connection whose peer has been silent for `seconds`, so that it lets go of its volume.
+pub(super) fn limit_silence(socket: &OwnedFd, seconds: u32) -> io::Result<()> {
+    socket::setsockopt(socket, sockopt::KeepAlive, &true)?;
+    socket::setsockopt(socket, sockopt::TcpKeepIdle, &seconds.div_ceil(2))?;
+    socket::setsockopt(socket, sockopt::TcpKeepInterval, &seconds.div_ceil(12))?;
+    // Keepalive rests while a reply is unacknowledged. This covers that, and also replaces the count of probes.
+    Ok(socket::setsockopt(socket, sockopt::TcpUserTimeout, &(seconds * 1000))?)
+}
+
+fn bind_ahead(address: SocketAddr) -> io::Result<OwnedFd> {
+    let family = if address.is_ipv6() { AddressFamily::Inet6 } else { AddressFamily::Inet };
+    let listener = socket::socket(family, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+    socket::setsockopt(&listener, sockopt::ReuseAddr, &true)?;
+    socket::setsockopt(&listener, sockopt::IpFreebind, &true)?;
+    socket::bind(listener.as_raw_fd(), &SockaddrStorage::from(address))?;
+    Ok(listener)
 }
 
 /// Listens under a passing name first, so that whoever sees the path can connect to it.

@@ -1,14 +1,27 @@
 //! Who is at the other end of a socket.
 
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::os::fd::OwnedFd;
+use std::{fmt, io};
 
+use nix::sys::socket::{getsockopt, sockopt};
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) enum Origin {
     Unix { uid: u32, pid: i32 },
     Tcp { address: SocketAddr, server: IpAddr },
+}
+
+impl Origin {
+    pub(super) fn of(socket: &OwnedFd) -> io::Result<Self> {
+        let stream = TcpStream::from(socket.try_clone()?);
+        if let Ok(server) = stream.local_addr() {
+            return Ok(Self::Tcp { address: stream.peer_addr()?, server: server.ip() });
+        }
+        let credentials = getsockopt(socket, sockopt::PeerCredentials)?;
+        Ok(Self::Unix { uid: credentials.uid(), pid: credentials.pid() })
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -2,8 +2,11 @@
 
 use std::io::Write;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::config::{Address, Config, ServeArgs, invalid};
 use super::connection::{Connection, Stop};
@@ -79,16 +82,22 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     let obstacle = control::write_obstacle(&location);
     let mut options = OpenOptions { read_only: config.read_only || obstacle.is_some(), ..OpenOptions::default() };
     options.cache_size = config.cache_size.map_or(options.cache_size, |size| size.0);
-    rbd::declare_server(rbd::Serving { standby: config.standby, on_fenced: process::end_at_once });
-    let pool = control::open_for_serving(&location, &options).map_err(about_pool)?;
+    let (pool, lease, stored) = match location {
+        Location::Rbd(_) => open_on_ceph(&location, &options, config.standby, stored),
+        _ => control::open_for_serving(&location, &options).map(|pool| (pool, None, stored)),
+    }
+    .map_err(about_pool)?;
     match obstacle {
         _ if config.read_only => tracing::info!("serving {location} read-only"),
         Some(why) => tracing::warn!("serving {location} read-only, because {why}"),
         None => {}
     }
-    let exports = Rc::new(Exports::new(pool.clone(), policy));
+    let exports = Rc::new(Exports::new(pool.clone(), policy, lease.clone()));
     let outcome = match serve(exports, &location, args, plan, stored, is_flusher) {
-        Ok(kept) => block_on(handover::close(&pool, kept)).map_err(about_pool),
+        Ok(kept) => {
+            lease.filter(|_| !kept.is_empty()).inspect(|lease| lease.expect_successor());
+            block_on(handover::close(&pool, kept)).map_err(about_pool)
+        }
         Err(error) => {
             let _ = block_on(pool.close());
             Err(error)
@@ -96,6 +105,32 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     };
     log::finish();
     outcome
+}
+
+/// Gives `stored` back, unless another server has had the pool since: its clients must not wait for this one.
+fn open_on_ceph(
+    location: &Location,
+    options: &OpenOptions,
+    standby: bool,
+    stored: handover::Stored,
+) -> Result<(Pool, Option<Arc<rbd::Lease>>, handover::Stored), Error> {
+    systemd::vigil::keep()?;
+    let is_successor = !stored.is_empty();
+    let (lease, stored) = (Arc::<rbd::Lease>::default(), Arc::new(Mutex::new(stored)));
+    let take_stored = move || std::mem::take(&mut *stored.lock());
+    let take_for_standby = take_stored.clone();
+    let stand_by: rbd::OnStandby = Box::new(move |holder| {
+        take_for_standby().abandon(&format_args!("{holder} has the pool"));
+        systemd::standing_by(holder);
+    });
+    let standby = standby.then_some(stand_by);
+    rbd::declare_server(rbd::Serving { standby, is_successor, lease: lease.clone(), on_fenced: process::end_at_once });
+    let pool = control::open_for_serving(location, options).inspect_err(|error| {
+        if error.kind() == ErrorKind::InUse {
+            take_stored().abandon(error);
+        }
+    })?;
+    Ok((pool, Some(lease), take_stored()))
 }
 
 /// Returns the connections that are to be handed over.
@@ -116,10 +151,13 @@ fn serve(
         let signals = Signals::catch()?;
         let example = startup::example_volume(&exports.pool).await;
         let mut listeners = plan.inherited;
+        // At boot, or at a takeover, an address may be on its way. Otherwise a missing one is a slip.
+        let may_come_later = systemd::is_managed() || exports.policy().config.standby;
+        let bind = |endpoint| Listener::bind(endpoint, may_come_later);
         for endpoint in &plan.own {
-            listeners.push(Listener::bind(endpoint)?);
+            listeners.push(bind(endpoint)?);
         }
-        let metrics = plan.metrics.as_ref().map(Listener::bind).transpose()?;
+        let metrics = plan.metrics.as_ref().map(bind).transpose()?;
         let endpoints: Vec<Endpoint> = listeners.iter().map(|listener| listener.endpoint.clone()).collect();
         let front = Front::new(io, exports.clone(), workers, listeners, metrics)?;
         front.resume(stored).await;

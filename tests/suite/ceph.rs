@@ -1,33 +1,49 @@
 //! Pools on a real Ceph cluster: commands, one writer at a time, and takeovers.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::support::nbd::{self, Client};
 use crate::support::{GIB, MIB, Run, Server, TestPool, noise, softpool, tool, wait_until};
 
-/// One cluster for all tests, and its CEPH_CONF. It ends when this process closes its stdin.
-static CLUSTER: LazyLock<(Child, String)> = LazyLock::new(|| {
-    let mut command = tool("with-ceph");
-    command.args(["sh", "-c", "echo \"$CEPH_CONF\"; exec cat"]).stdin(Stdio::piped()).stdout(Stdio::piped());
-    let (mut cluster, mut path) = (command.spawn().unwrap(), String::new());
-    BufReader::new(cluster.stdout.take().unwrap()).read_line(&mut path).unwrap();
-    assert_ne!(path, "", "the cluster did not start");
-    (cluster, path.trim().into())
-});
-
-fn as_user(mut command: Command, user: &str) -> Command {
-    command.env("CEPH_CONF", &CLUSTER.1).env("CEPH_ARGS", format!("--id {user}")).env_remove("CEPH_KEYRING");
-    command
+/// It ends when this process closes its stdin.
+pub struct Cluster {
+    _process: Child,
+    pub configuration: String,
+    pub osd: Pid,
 }
 
+impl Cluster {
+    pub fn start() -> Self {
+        let mut command = tool("with-ceph");
+        command
+            .args(["sh", "-c", "echo \"$OSD_PID $CEPH_CONF\"; exec cat"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
+        let (mut process, mut line) = (command.spawn().unwrap(), String::new());
+        BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        let (osd, path) = line.trim().split_once(' ').expect("the cluster did not start");
+        Self { _process: process, configuration: path.into(), osd: Pid::from_raw(osd.parse().unwrap()) }
+    }
+
+    pub fn as_user(&self, mut command: Command, user: &str) -> Command {
+        command.env("CEPH_CONF", &self.configuration).env("CEPH_ARGS", format!("--id {user}"));
+        command.env_remove("CEPH_KEYRING");
+        command
+    }
+}
+
+/// For all tests that leave it running.
+pub static CLUSTER: LazyLock<Cluster> = LazyLock::new(Cluster::start);
+
 fn admin(program: &str, arguments: &str) -> String {
-    as_user(Command::new(program), "admin").args(arguments.split(' ')).succeeds()
+    CLUSTER.as_user(Command::new(program), "admin").args(arguments.split(' ')).succeeds()
 }
 
 /// A pool with a volume `v`.
@@ -48,7 +64,7 @@ impl Image {
     }
 
     fn command(&self, verb: &str, arguments: &str) -> Command {
-        let mut command = as_user(softpool(), "softpool");
+        let mut command = CLUSTER.as_user(softpool(), "softpool");
         command.args(verb.split(' ')).arg(format!("rbd:rbd/{}", self.0)).args(arguments.split_whitespace());
         command
     }
@@ -121,10 +137,47 @@ fn commands_work_with_and_without_a_server() {
 fn mistakes_are_named() {
     let absent = Image("absent");
     assert!(absent.command("list", "").fails().contains("softpool init"));
-    assert!(as_user(absent.command("list", ""), "nobody").fails().contains("the keyring"));
+    assert!(CLUSTER.as_user(absent.command("list", ""), "nobody").fails().contains("the keyring"));
     let folder = TestPool::missing();
     assert!(absent.command("list", "").env("CEPH_CONF", folder.file("none.conf")).fails().contains("CEPH_CONF"));
     assert!(folder.command("serve", &["--standby"]).fails().contains("rbd:POOL/IMAGE"));
+}
+
+#[test]
+#[ignore = "needs ceph-mon, ceph-osd and ceph-common"]
+fn ceph_args_choose_the_cluster_as_they_do_for_cephs_tools() {
+    let (image, folder) = (Image::new("chosen"), TestPool::missing());
+    std::fs::copy(&CLUSTER.configuration, folder.file("far.conf")).unwrap();
+    std::fs::write(folder.file("ceph.conf"), "[global]\nnot a setting").unwrap();
+    let with = |mut command: Command, arguments: &str| {
+        command.current_dir(folder.folder()).env("CEPH_CONF", "$cluster.conf").env("CEPH_ARGS", arguments);
+        command
+    };
+    for arguments in
+        ["--cluster far", "--id softpool --cluster=far", "-c far.conf", "--conf=far.conf -n client.softpool"]
+    {
+        assert!(with(Command::new("rbd"), arguments).arg("ls").succeeds().contains("chosen"));
+        assert!(with(image.command("list", "--json"), arguments).succeeds().contains("\"v\""));
+    }
+    assert!(image.command("list", "").env("CEPH_ARGS", "-c absent.conf").fails().contains("absent.conf"));
+    assert!(with(image.command("list", ""), "--cluster absent").env_remove("CEPH_CONF").fails().contains("--cluster"));
+}
+
+#[test]
+#[ignore = "needs ceph-mon, ceph-osd and ceph-common"]
+fn a_server_whose_lock_is_taken_away_falls_silent_before_the_next_one_speaks() {
+    let image = Image::new("robbed");
+    let mut first = image.serve();
+    let (mut old, second) = (first.client(), image.stand_by());
+    let locks: Value = serde_json::from_str(&admin("rbd", "lock ls robbed --format json")).unwrap();
+    let [id, locker] = ["id", "locker"].map(|field| locks[0][field].as_str().unwrap());
+    first.server.signal(Signal::SIGSTOP);
+    CLUSTER.as_user(Command::new("rbd"), "admin").args(["lock", "rm", "robbed", id, locker]).succeeds();
+    second.client().write(0, b"new");
+    old.send(nbd::READ, 0, 0, 3);
+    first.server.signal(Signal::SIGCONT);
+    old.assert_closed();
+    assert_eq!(first.server.wait().code(), Some(1));
 }
 
 #[test]
@@ -169,7 +222,7 @@ fn a_live_holder_is_named_and_a_killed_one_replaced_with_every_flushed_write() {
 
 #[test]
 #[ignore = "needs ceph-mon, ceph-osd and ceph-common"]
-fn a_frozen_server_is_replaced_and_cannot_write_when_it_thaws() {
+fn a_frozen_server_is_replaced_and_neither_writes_nor_answers_when_it_thaws() {
     let image = Image::new("frozen");
     admin("rbd", "config image set frozen rbd_blocklist_on_break_lock false");
     let mut first = image.serve();
@@ -178,6 +231,9 @@ fn a_frozen_server_is_replaced_and_cannot_write_when_it_thaws() {
     old.write(0, &noise(1, 4096));
     old.run(nbd::FLUSH, 0, 0, 0);
     assert!(!second.is_listening());
+
+    let mut idle = [(); 4].map(|()| Client::structured(&first.server.socket, "v", &["base:allocation"]));
+    let mut haggling = Client::connect(&first.server.socket);
 
     first.server.signal(Signal::SIGSTOP);
     let mut new = second.client();
@@ -189,10 +245,18 @@ fn a_frozen_server_is_replaced_and_cannot_write_when_it_thaws() {
         let request = [old.header(nbd::WRITE, 0, offset, 4096), noise(3, 4096)].concat();
         old.stream.write_all(&request).unwrap();
     }
+    // None of these needs the cluster.
+    let requests = [(nbd::READ, 4096), (nbd::BLOCK_STATUS, 4096), (nbd::TRIM, 4096), (nbd::FLUSH, 0)];
+    for (client, (command, length)) in idle.iter_mut().zip(requests) {
+        client.send(command, 0, u64::from(length) << 16, length);
+    }
+    haggling.send_option(nbd::OPT_EXPORT_NAME, b"v");
+    let mut newcomer = UnixStream::connect(&first.server.socket).unwrap();
     first.server.signal(Signal::SIGCONT);
     assert_eq!(first.server.wait().code(), Some(1));
     assert!(first.server.log().contains("fenced"));
-    old.assert_closed();
+    idle.into_iter().chain([old, haggling]).for_each(Client::assert_closed);
+    assert_eq!(newcomer.read(&mut [0]).unwrap_or(0), 0);
     assert!(new.read(0, 4096) == noise(2, 4096));
     assert!(new.read(64 * MIB, 4096) == [0; 4096]);
 

@@ -4,6 +4,7 @@ mod access;
 mod access_tls;
 mod bad_input;
 mod ceph;
+mod ceph_service;
 mod clients;
 mod commands;
 mod disk_sizes;

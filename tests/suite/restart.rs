@@ -1,18 +1,25 @@
 //! Under a service manager: readiness, the watchdog, and restarts that keep clients connected.
 
+use std::fs::File;
+use std::io::{Read, Seek, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use nix::sys::signal::Signal;
 
+use crate::serving_process::over_tcp;
 use crate::support::nbd::*;
 use crate::support::nbd_manager::Manager;
-use crate::support::{MIB, Server, TestPool, noise, wait_until};
+use crate::support::{MIB, Run, Server, TestPool, noise, wait_until};
 
 fn managed() -> (TestPool, Manager, Server) {
     let pool = TestPool::new();
     pool.create("v", "128M");
-    let manager = Manager::new(&pool);
+    let mut manager = Manager::new(&pool);
+    // As the shipped units do.
+    manager.environment.push(("LISTEN_FDNAMES", None));
     let server = manager.start(&pool, &[], None);
     (pool, manager, server)
 }
@@ -166,4 +173,87 @@ fn a_resumed_connection_meets_the_new_rules() {
     let _server = manager.start(&pool, &["--config", "serve.toml"], None);
     banned.assert_closed();
     assert_eq!((demoted.read(0, 1), demoted.call(TRIM, 0, 0, 1).error), (vec![0], EPERM));
+}
+
+/// Rewrites a store as version 0.1.0 would have left it: with long names, and no inodes.
+fn as_first_version(store: &mut [(String, OwnedFd)]) {
+    let lengthen = |text: &str| text.replace("softpool-client-", "softpool-client-0123456789abcdef-");
+    let (mut state, mut text) = (File::from(store[0].1.try_clone().unwrap()), String::new());
+    state.rewind().and_then(|()| state.read_to_string(&mut text)).unwrap();
+    assert!(text.contains("\"inode\":"));
+    state
+        .rewind()
+        .and_then(|()| state.write_all(lengthen(&text).replace("\"inode\":", "\"other\":").as_bytes()))
+        .unwrap();
+    store.iter_mut().for_each(|(name, _)| *name = lengthen(name));
+}
+
+/// Restarts a server with a client on each of `volumes` and a last one over TCP, and lets `change` at the store.
+/// Returns the volume that each client then reaches.
+fn volumes_after(volumes: &str, has_names: bool, change: impl Fn(&mut Vec<(String, OwnedFd)>)) -> String {
+    let (pool, flags) = (TestPool::new(), ["--workers", "1", "--listen", "127.0.0.1:0"]);
+    ["a", "b", "c"].into_iter().for_each(|name| pool.import(name, &name.repeat(4096).into_bytes()));
+    let mut manager = Manager::new(&pool);
+    manager.environment.extend((!has_names).then_some(("LISTEN_FDNAMES", None)));
+    let server = manager.start(&pool, &flags, None);
+    let mut clients: Vec<_> = volumes.chars().map(|name| Client::simple(&server.socket, &name.to_string())).collect();
+    clients.push(over_tcp(&server));
+    clients.last_mut().unwrap().go("c").unwrap();
+    server.stop();
+    let mut store = manager.copy_store();
+    change(&mut store);
+    manager.replace_store(store);
+    let _server = manager.start(&pool, &flags, None);
+    assert_eq!(manager.stored(), 0);
+    let reach = |client: &mut Client| {
+        let (request, mut reply) = (client.header(READ, 0, 0, 1), [0; 17]);
+        let answered = client.stream.write_all(&request).and_then(|()| client.stream.read_exact(&mut reply));
+        answered.map_or('-', |()| reply[16].into())
+    };
+    clients.iter_mut().map(reach).collect()
+}
+
+#[test]
+fn sockets_find_their_volumes_in_any_order_and_with_gaps() {
+    for has_names in [false, true] {
+        let reached = volumes_after("abab", has_names, |store| {
+            store.remove(2);
+            store.swap(0, 2);
+        });
+        assert_eq!(reached, "a-abc");
+    }
+}
+
+#[test]
+fn the_first_versions_sockets_go_on_unless_their_volume_is_in_doubt() {
+    let after = |volumes, has_names, change: fn(&mut Vec<(String, OwnedFd)>)| {
+        volumes_after(volumes, has_names, |store| {
+            as_first_version(store);
+            change(store);
+        })
+    };
+    assert_eq!(after("aabc", false, |_| {}), "aabcc");
+    assert_eq!(after("aabc", false, |store| store.reverse()), "aabcc");
+    assert_eq!(after("aabc", false, |store| drop(store.pop())), "aabc-");
+    assert_eq!(after("aaaa", false, |store| drop(store.remove(2))), "a-aac");
+    assert_eq!(after("aabc", true, |store| drop(store.remove(2))), "a-bcc");
+    assert_eq!(after("aabc", false, |store| drop(store.remove(2))), "----c");
+    assert_eq!(after("aabc", false, |store| store[..4].reverse()), "----c");
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+#[allow(unsafe_code)]
+fn only_a_service_waits_for_an_address_that_the_host_lacks() {
+    // SAFETY: it takes only flags. This thread and its children get a network of their own, with only a loopback.
+    assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0);
+    Command::new("ip").args(["link", "set", "lo", "up"]).succeeds();
+    let pool = TestPool::new();
+    let flags =
+        ["--insecure", "--listen", "192.0.2.1:10809", "--listen", "[2001:db8::1]:10809", "--metrics", "192.0.2.1:9809"];
+    assert!(pool.command("serve", &flags).fails().contains("cannot listen on 192.0.2.1:10809"));
+    let manager = Manager::new(&pool);
+    let server = manager.start(&pool, &flags, None);
+    assert_eq!(server.log().matches("this host lacks the address").count(), 3);
+    server.stop();
 }

@@ -12,9 +12,10 @@ use parking_lot::Mutex;
 use super::SERVING;
 use super::api::BLOCKLISTED;
 use super::holder::Header;
+use super::lease::Moment;
 
 const REASON: &str = "this process has been fenced: it has lost the image's lock to another";
-const BETWEEN_LOOKS: Duration = Duration::from_millis(500);
+const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(super) struct Fence {
@@ -51,7 +52,8 @@ impl Fence {
     }
 }
 
-/// Looks at the lock now and then, so that an idle holder learns of its loss too. Dropping it ends that.
+/// Looks at the lock now and then: that renews a server's lease, and an idle holder learns of its loss too. Dropping
+/// it ends that.
 pub(super) struct Sentry {
     stop: Option<Sender<()>>,
     thread: Option<thread::JoinHandle<()>>,
@@ -61,14 +63,22 @@ impl Sentry {
     pub(super) fn post(header: Header, fence: Arc<Fence>) -> io::Result<Self> {
         let (stop, stopped) = bounded(0);
         let watch = move || {
-            while stopped.recv_timeout(BETWEEN_LOOKS) == Err(RecvTimeoutError::Timeout) {
-                let is_lost = match header.locker() {
-                    Ok(locker) => locker != Some(header.cluster.own_id()),
-                    Err(error) => error.raw_os_error() == Some(BLOCKLISTED),
-                };
-                if is_lost {
-                    return fence.raise();
+            let lease = SERVING.get().map(|serving| &serving.lease);
+            loop {
+                let asked = Moment::now();
+                match header.locker() {
+                    Ok(locker) if locker != Some(header.cluster.own_id()) => return fence.raise(),
+                    Ok(_) => lease.into_iter().for_each(|lease| lease.renew(asked)),
+                    Err(error) if error.raw_os_error() == Some(BLOCKLISTED) => return fence.raise(),
+                    Err(_) => {}
                 }
+                if stopped.recv_timeout(BETWEEN_LOOKS) != Err(RecvTimeoutError::Timeout) {
+                    break;
+                }
+            }
+            if let Some(lease) = lease {
+                // Without it, the next holder only waits a little longer.
+                let _ = header.leave_farewell(lease.has_successor());
             }
         };
         Ok(Self { stop: Some(stop), thread: Some(thread::Builder::new().name("sentry".into()).spawn(watch)?) })

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, io, thread};
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::cluster::{ClientId, Cluster, Locker};
@@ -21,6 +22,7 @@ use crate::device::OpenError;
 const LOCK: &CStr = c"rbd_lock";
 const LIBRBD_COOKIE: &str = "auto ";
 const NOTE: &CStr = c"softpool.holder";
+const FAREWELL: &CStr = c"softpool.farewell";
 /// A holder that is silent for this long is dead.
 pub(super) const SILENCE: Duration = Duration::from_secs(5);
 /// A message to an image's watchers: version 1, readable by version 1, and four bytes that name no operation.
@@ -49,6 +51,14 @@ struct Note {
     is_server: bool,
     /// Its descriptor and its name.
     meeting_point: Option<(i32, String)>,
+}
+
+/// A server's word that it answers no client any more.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Farewell {
+    pub client: ClientId,
+    /// It has left connections for the next server on its host.
+    pub has_successor: bool,
 }
 
 pub(crate) struct Holder {
@@ -109,9 +119,7 @@ impl Header {
             if seen.replace(client) != Some(client) {
                 since = Instant::now();
             }
-            let note = self.cluster.attribute(&self.object, NOTE).ok();
-            let note =
-                note.and_then(|note| serde_json::from_slice::<Note>(&note).ok()).filter(|note| note.client == client);
+            let note = self.read::<Note>(NOTE).ok().filter(|note| note.client == client);
             if note.is_some() || since.elapsed() > NOTE_DELAY {
                 return Ok(Some(Holder { locker, note }));
             }
@@ -131,6 +139,29 @@ impl Header {
         self.cluster.set_attribute(&self.object, NOTE, &serde_json::to_vec(&note)?)
     }
 
+    pub(super) fn leave_farewell(&self, has_successor: bool) -> io::Result<()> {
+        let farewell = Farewell { client: self.cluster.own_id(), has_successor };
+        self.cluster.set_attribute(&self.object, FAREWELL, &serde_json::to_vec(&farewell)?)
+    }
+
+    /// The farewell of the last holder, if it left one.
+    pub(super) fn farewell(&self) -> Option<Farewell> {
+        let note = self.read::<Note>(NOTE).ok()?;
+        self.read::<Farewell>(FAREWELL).ok().filter(|farewell| farewell.client == note.client)
+    }
+
+    /// Whether the last holder may be a server that still believes in its lease. Ask before leaving a note.
+    pub(super) fn may_be_leased(&self) -> bool {
+        match self.read::<Note>(NOTE) {
+            Ok(note) => note.is_server && self.farewell().is_none(),
+            Err(error) => error.raw_os_error() != Some(libc::ENODATA),
+        }
+    }
+
+    fn read<T: DeserializeOwned>(&self, attribute: &CStr) -> io::Result<T> {
+        Ok(serde_json::from_slice(&self.cluster.attribute(&self.object, attribute)?)?)
+    }
+
     pub(super) fn evict(&self, dead: &Holder) -> io::Result<()> {
         self.cluster.evict(&self.object, LOCK, &dead.locker)
     }
@@ -145,7 +176,14 @@ impl Header {
         while silent < SILENCE {
             // An OSD counts in whole seconds. It answers at once if the holder has no watch, which may yet come back.
             let (start, limit) = (Instant::now(), Duration::from_secs((SILENCE - silent).as_secs().max(1)));
-            if self.cluster.notify(&self.object, &PROBE, limit)?.contains(&client) || self.locker()? != Some(client) {
+            let answered = match self.cluster.notify(&self.object, &PROBE, limit) {
+                // The cluster lost the probe, which says nothing of the holder.
+                Err(error) if matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::NotConnected) => {
+                    return Ok(false);
+                }
+                answered => answered?,
+            };
+            if answered.contains(&client) || self.locker()? != Some(client) {
                 return Ok(false);
             }
             thread::sleep(PAUSE);

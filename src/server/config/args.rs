@@ -69,6 +69,9 @@ pub(crate) struct ServeArgs {
     /// How long a client may take over each step of its handshake [default: 10]
     #[arg(long, value_name = "SECONDS")]
     handshake_timeout: Option<Seconds>,
+    /// Drop a TCP client whose host has answered nothing, or taken no data, for this long [default: 120]
+    #[arg(long, value_name = "SECONDS")]
+    dead_client_timeout: Option<Seconds>,
 }
 
 impl ServeArgs {
@@ -97,5 +100,6 @@ impl ServeArgs {
         set(&mut config.max_bandwidth, &self.max_bandwidth);
         set(&mut config.max_connections, &self.max_connections);
         set(&mut config.handshake_timeout, &self.handshake_timeout);
+        set(&mut config.dead_client_timeout, &self.dead_client_timeout);
     }
 }

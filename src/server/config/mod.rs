@@ -35,6 +35,7 @@ pub(crate) struct Config {
     pub(super) cache_size: Option<Size>,
     pub(super) max_connections: Option<ConnectionCount>,
     pub(super) handshake_timeout: Option<Seconds>,
+    pub(super) dead_client_timeout: Option<Seconds>,
     pub(super) max_iops: Option<Iops>,
     pub(super) max_bandwidth: Option<Size>,
     pub(super) tls: TlsConfig,
@@ -90,6 +91,10 @@ impl Config {
         // Each worker keeps spare buffers, and a few workers saturate a drive.
         let cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
         self.workers.map_or_else(cores, Count::get)
+    }
+
+    pub(super) fn dead_client_seconds(&self) -> u32 {
+        self.dead_client_timeout.map_or(120, Count::get) as u32
     }
 
     /// The IOPS and bandwidth of a volume: each from the deepest folder that sets it.

@@ -15,6 +15,7 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::os::fd::AsFd;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
@@ -31,6 +32,7 @@ use super::activity::Seat;
 use super::log::{self, Topic};
 use super::request::StatusSource;
 use crate::Volume;
+use crate::device::rbd::Lease;
 use crate::nbd::Export;
 use crate::runtime::{TaskSet, ready, sleep, submit_queued};
 
@@ -42,6 +44,7 @@ pub(super) struct Session {
     pub volume: Volume,
     pub sources: Vec<StatusSource>,
     pub export: Export,
+    pub lease: Option<Arc<Lease>>,
     pub seat: Seat,
 }
 

@@ -50,6 +50,9 @@ pub(super) struct Finished {
 impl Job {
     pub(super) async fn run(self, session: &Session) -> Finished {
         let reply = execute(&session.volume, self.operation, &session.sources, self.payload, self.flush_follows).await;
+        if let Some(lease) = &session.lease {
+            lease.confirm().await;
+        }
         Finished { key: self.key, offset: self.operation.offset, reply, charge: self.charge }
     }
 }
@@ -65,6 +68,13 @@ pub(in crate::server) struct Progress {
     /// Due to the client.
     #[serde(skip)]
     pub output: Vec<u8>,
+}
+
+impl Progress {
+    /// Whether it stood between two requests, with nothing owed.
+    pub(in crate::server) fn is_idle(&self) -> bool {
+        self.current.is_none() && self.input.is_empty() && self.output.is_empty()
+    }
 }
 
 pub(super) struct Pipeline<'a> {

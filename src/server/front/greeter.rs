@@ -58,6 +58,7 @@ impl Greeter<'_> {
         loop {
             let output = self.handshake.take_output();
             if !output.is_empty() {
+                self.confirm_lease().await?;
                 channel.write_all(output).await?;
                 self.permit = None;
                 self.visit.step();
@@ -82,6 +83,7 @@ impl Greeter<'_> {
             match outcome {
                 Ok(None) => {}
                 Ok(Some(session)) => {
+                    self.confirm_lease().await?;
                     self.front.handshakes.mark_seated(self.visit);
                     channel.write_all(self.handshake.take_output()).await?;
                     return Ok(Some(Connection { session, tls: channel.tls, progress: Progress::default() }));
@@ -96,6 +98,15 @@ impl Greeter<'_> {
                     }
                 }
             }
+        }
+    }
+
+    async fn confirm_lease(&self) -> io::Result<()> {
+        let Some(lease) = &self.front.exports.lease else { return Ok(()) };
+        tokio::select! {
+            biased;
+            () = lease.confirm() => Ok(()),
+            () = self.visit.overdue() => Err(io::Error::other("the Ceph cluster does not answer")),
         }
     }
 

@@ -42,7 +42,7 @@ impl Visit {
         self.last_step.set(Instant::now());
     }
 
-    async fn overdue(&self) {
+    pub(super) async fn overdue(&self) {
         let end = Instant::now() + self.patience * STEPS;
         let due = || end.min(self.last_step.get() + self.patience);
         while Instant::now() < due() {

@@ -98,7 +98,12 @@ impl Front {
         control: &control::Listener,
         load: impl Fn() -> Result<Policy, Error>,
     ) {
-        systemd::ready(&self.exports);
+        if systemd::has_stood_by() {
+            // An order to reload has had no effect so far.
+            self.reload(&load);
+        } else {
+            systemd::ready(&self.exports);
+        }
         let serve = async {
             let listeners = self.listeners.take();
             let accepting = join_all(listeners.iter().map(|(service, listener)| self.accept(*service, listener)));

@@ -5,23 +5,26 @@
 //! clears, and only then stores the sockets. The next takes the token, and takes the sockets out of the store
 //! before it reads from them: if it crashes, they close.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::socket::{SockType, getsockopt, sockopt};
+use nix::sys::stat::fstat;
 use serde::{Deserialize, Serialize};
 
 use super::notify;
+use super::pairing::{Clues, pair};
 use crate::nbd::Export;
 use crate::server::connection::{Connection, Progress, Socket};
 use crate::server::exports::{Entry, Exports};
-use crate::server::peer::Peer;
+use crate::server::peer::{Origin, Peer};
 use crate::{Error, Pool};
 
 const STATE: &str = "softpool-state";
+/// Version 0.1.0 takes any other name for a listener, and would not start after a downgrade.
 const CLIENT: &str = "softpool-client-";
 /// Raise it when a server could misread the state of an earlier one.
 const VERSION: u32 = 1;
@@ -38,6 +41,7 @@ struct Manifest {
 struct Saved {
     /// Its socket's name in the store.
     socket: String,
+    inode: Option<u64>,
     peer: Peer,
     since: u64,
     volume: String,
@@ -46,6 +50,21 @@ struct Saved {
     progress: Progress,
     input_length: u64,
     output_length: u64,
+}
+
+impl Saved {
+    fn clues(&self) -> Clues<'_> {
+        Clues { inode: self.inode, name: Some(&self.socket), origin: Some(self.peer.origin.clone()) }
+    }
+
+    fn is_like(&self, other: &Self) -> bool {
+        let is_idle = self.progress.is_idle() && other.progress.is_idle();
+        is_idle && (&self.volume, &self.volume_id, &self.export) == (&other.volume, &other.volume_id, &other.export)
+    }
+}
+
+fn inode(socket: &OwnedFd) -> Option<u64> {
+    fstat(socket).ok().map(|status| status.st_ino)
 }
 
 /// Closes the pool, and leaves the `kept` connections for the next server.
@@ -59,7 +78,8 @@ pub(in crate::server) async fn close(pool: &Pool, kept: Vec<Connection>) -> Resu
         let client = &session.seat.client;
         sockets.push(client.socket.clone());
         connections.push(Saved {
-            socket: format!("{CLIENT}{token:x}-{number}"),
+            socket: format!("{CLIENT}{number:x}"),
+            inode: inode(&client.socket),
             peer: client.peer.clone(),
             since: client.since,
             volume: client.volume.clone(),
@@ -120,54 +140,120 @@ fn load(state: OwnedFd) -> io::Result<Manifest> {
 /// What the last server left.
 #[derive(Default)]
 pub(in crate::server) struct Stored {
-    state: Option<OwnedFd>,
-    sockets: HashMap<String, Arc<OwnedFd>>,
+    /// With the number of sockets that came before it.
+    state: Option<(OwnedFd, usize)>,
+    /// With their names, unless the unit drops those.
+    sockets: Vec<(Option<String>, Arc<OwnedFd>)>,
 }
 
 impl Stored {
     /// Gives `fd` back if it is not part of a hand-over.
-    pub(super) fn claim(&mut self, name: String, fd: OwnedFd) -> Option<OwnedFd> {
-        match name.as_str() {
-            STATE => self.state = Some(fd),
-            _ if name.starts_with(CLIENT) => drop(self.sockets.insert(name, fd.into())),
-            _ => return Some(fd),
+    pub(super) fn claim(&mut self, name: Option<String>, fd: OwnedFd) -> Option<OwnedFd> {
+        let (is_state, is_client) = match &name {
+            Some(name) => (name == STATE, name.starts_with(CLIENT)),
+            None => (
+                fstat(&fd).is_ok_and(|status| status.st_mode & libc::S_IFMT == libc::S_IFREG),
+                getsockopt(&fd, sockopt::SockType) == Ok(SockType::Stream)
+                    && getsockopt(&fd, sockopt::AcceptConn) == Ok(false),
+            ),
+        };
+        if is_state {
+            self.state = Some((fd, self.sockets.len()));
+        } else if is_client {
+            self.sockets.push((name, fd.into()));
+        } else {
+            return Some(fd);
         }
         None
+    }
+
+    pub(in crate::server) fn is_empty(&self) -> bool {
+        self.state.is_none() && self.sockets.is_empty()
+    }
+
+    /// Breaks all the connections, so that their clients can look for another server.
+    pub(in crate::server) fn abandon(mut self, reason: &dyn std::fmt::Display) {
+        if !self.is_empty() {
+            tracing::warn!("closing the last server's {} connections: {reason}", self.sockets.len());
+            self.sockets.iter().for_each(|(_, socket)| Socket(socket).shut_down());
+            let _ = self.withdraw();
+        }
     }
 
     /// Returns the connections that may go on, and breaks the others.
     pub(in crate::server) async fn resume(mut self, exports: &Exports) -> Vec<Connection> {
         let mut connections = Vec::new();
-        if self.state.is_none() && self.sockets.is_empty() {
+        if self.is_empty() {
             return connections;
         }
-        let manifest = self.take_over(&exports.pool).await;
-        let count = self.sockets.len();
-        let manifest =
-            manifest.inspect_err(|reason| tracing::warn!("closing the last server's {count} connections: {reason}"));
-        for saved in manifest.into_iter().flat_map(|manifest| manifest.connections) {
-            let Some(socket) = self.sockets.get(&saved.socket) else { continue };
-            let (name, whose) = (saved.socket.clone(), format!("{} to {}", saved.peer, saved.volume));
-            match revive(saved, socket, exports).await {
-                Ok(connection) => {
-                    self.sockets.remove(&name);
-                    connections.push(connection);
+        let is_ordered = self.restore_order();
+        let all = match self.take_over(&exports.pool).await {
+            Ok(manifest) => manifest.connections,
+            Err(reason) => {
+                self.abandon(&reason);
+                return connections;
+            }
+        };
+        let wanted: Vec<Clues<'_>> = all.iter().map(Saved::clues).collect();
+        let places = pair(&wanted, &self.clues(), is_ordered, |one, other| all[one].is_like(&all[other]));
+        let mut left: Vec<_> = self.sockets.into_iter().map(|(_, socket)| Some(socket)).collect();
+        for (saved, place) in all.into_iter().zip(places) {
+            let Some(socket) = place.and_then(|place| left[place].take()) else { continue };
+            let whose = format!("{} to {}", saved.peer, saved.volume);
+            match revive(saved, &socket, exports).await {
+                Ok(connection) => connections.push(connection),
+                Err(reason) => {
+                    tracing::warn!("closing the connection of {whose}: {reason}");
+                    Socket(&socket).shut_down();
                 }
-                Err(reason) => tracing::warn!("closing the connection of {whose}: {reason}"),
             }
         }
-        self.sockets.values().for_each(|socket| Socket(socket).shut_down());
-        tracing::info!("resumed {} of {count} connections", connections.len());
+        let in_doubt = left.iter().flatten().map(|socket| Socket(socket).shut_down()).count();
+        if in_doubt > 0 {
+            tracing::warn!("closing {in_doubt} connections: it is not certain which volume each was using");
+        }
+        tracing::info!("resumed {} of {} connections", connections.len(), left.len());
         connections
     }
 
-    async fn take_over(&mut self, pool: &Pool) -> Result<Manifest, Error> {
-        for name in self.sockets.keys().map(String::as_str).chain([STATE]) {
+    /// Puts the sockets in the order in which they were stored, and returns whether that is known.
+    ///
+    /// systemd adds each at one end of a list, and may turn the list round when it reloads. The state went in first,
+    /// so it is at an end unless that happened midway.
+    fn restore_order(&mut self) -> bool {
+        match self.state {
+            Some((_, 0)) => {}
+            Some((_, before)) if before == self.sockets.len() => self.sockets.reverse(),
+            _ => return false,
+        }
+        true
+    }
+
+    fn clues(&self) -> Vec<Clues<'_>> {
+        let sockets = self.sockets.iter();
+        sockets
+            .map(|(name, socket)| Clues {
+                inode: inode(socket),
+                name: name.as_deref(),
+                origin: Origin::of(socket).ok(),
+            })
+            .collect()
+    }
+
+    /// Takes the state out of the store, with the sockets that it names. systemd drops any other once it is shut down.
+    fn withdraw(&mut self) -> io::Result<Manifest> {
+        let (state, _) = self.state.take().ok_or_else(|| io::Error::other("their state is missing"))?;
+        let manifest = load(state);
+        let sockets = manifest.iter().flat_map(|manifest| &manifest.connections).map(|saved| saved.socket.as_str());
+        for name in sockets.chain([STATE]) {
             notify::send(&format!("FDSTOREREMOVE=1\nFDNAME={name}"), None)?;
         }
-        notify::barrier()?;
-        let token = pool.take_token().await?;
-        let manifest = load(self.state.take().ok_or_else(|| io::Error::other("their state is missing"))?)?;
+        notify::barrier().and(manifest)
+    }
+
+    async fn take_over(&mut self, pool: &Pool) -> Result<Manifest, Error> {
+        let manifest = self.withdraw();
+        let (token, manifest) = (pool.take_token().await?, manifest?);
         if token != Some(manifest.token) {
             return Err(Error::new(crate::ErrorKind::Invalid, "the pool has been changed since that server stopped"));
         }

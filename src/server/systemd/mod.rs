@@ -2,11 +2,15 @@
 
 pub(super) mod handover;
 mod notify;
+mod pairing;
+pub(super) mod vigil;
 
 use std::os::fd::{FromRawFd, OwnedFd};
 
+pub(super) use notify::is_managed;
 use sd_notify::NotifyState;
 use tokio::sync::Notify;
+use vigil::{PHASE, Phase};
 
 use super::config::invalid;
 use super::exports::Exports;
@@ -27,10 +31,11 @@ pub(super) struct Inherited {
 pub(super) fn inherit() -> Result<Inherited, Error> {
     let unusable = |error| invalid(format!("cannot use a socket from the service manager: {error}"));
     let mut inherited = Inherited::default();
+    let has_names = std::env::var_os("LISTEN_FDNAMES").is_some();
     for (fd, name) in sd_notify::listen_fds_with_names().map_err(unusable)? {
         // SAFETY: the descriptor was found to be open, was passed to this very process, and has no other owner.
         let fd = unsafe { OwnedFd::from_raw_fd(fd) };
-        if let Some(fd) = inherited.stored.claim(name, fd) {
+        if let Some(fd) = inherited.stored.claim(has_names.then_some(name), fd) {
             inherited.listeners.push(Listener::adopt(fd).map_err(unusable)?);
         }
     }
@@ -40,7 +45,7 @@ pub(super) fn inherit() -> Result<Inherited, Error> {
 /// Whether connections may outlive this process. Before version 254 systemd does not say, and closes what it
 /// has no room for.
 pub(super) fn has_store() -> bool {
-    notify::is_managed() && std::env::var_os("FDSTORE").is_none_or(|room| room != "0")
+    is_managed() && std::env::var_os("FDSTORE").is_none_or(|room| room != "0")
 }
 
 fn tell(state: &[NotifyState<'_>]) {
@@ -57,7 +62,19 @@ fn status(exports: &Exports) -> String {
     format!("{fault}volumes: {}, connections: {connections}, free: {free} of {size}", status.volumes)
 }
 
+/// A standby is ready too: nobody should wait for its turn to come.
+pub(super) fn standing_by(holder: &dyn std::fmt::Display) {
+    *PHASE.lock() = Phase::StandingBy;
+    tell(&[NotifyState::Ready, NotifyState::Status(&format!("standing by for {holder}"))]);
+}
+
+/// Ask before [`ready`].
+pub(super) fn has_stood_by() -> bool {
+    *PHASE.lock() == Phase::StandingBy
+}
+
 pub(super) fn ready(exports: &Exports) {
+    *PHASE.lock() = Phase::Serving;
     tell(&[NotifyState::Ready, NotifyState::Status(&status(exports))]);
 }
 
@@ -66,15 +83,18 @@ pub(super) fn reloading() {
 }
 
 pub(super) fn stopping() {
+    *PHASE.lock() = Phase::Stopping;
     tell(&[NotifyState::Stopping, NotifyState::Status("stopping")]);
 }
 
-/// Reports life only after every worker has come round and the device has answered a read.
+/// Reports life only after every worker has come round and a local device has answered a read.
 pub(super) async fn watchdog(exports: &Exports, workers: &Workers, stopping: &Notify) {
     let Some(limit) = sd_notify::watchdog_enabled() else { return };
     while tokio::time::timeout(limit / 4, stopping.notified()).await.is_err() {
         workers.roll_call().await;
-        match exports.pool.heartbeat().await {
+        // No restart brings a cluster back. The status still proves that the engine's lock can be had.
+        let heartbeat = if exports.lease.is_some() { Ok(()) } else { exports.pool.heartbeat().await };
+        match heartbeat {
             Ok(()) => tell(&[NotifyState::Watchdog, NotifyState::Status(&status(exports))]),
             Err(error) => log::note(Topic::Fault, format_args!("the pool does not answer the watchdog: {error}")),
         }

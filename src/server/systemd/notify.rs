@@ -9,9 +9,10 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg};
 
-const PATIENCE_MILLISECONDS: u16 = 5000;
+/// systemd compares each descriptor that it stores with all the others, so thousands take it a while.
+const PATIENCE_MILLISECONDS: u16 = 60_000;
 
-pub(super) fn is_managed() -> bool {
+pub(in crate::server) fn is_managed() -> bool {
     std::env::var_os("NOTIFY_SOCKET").is_some()
 }
 

@@ -23,6 +23,8 @@ pub struct Manager {
     listener: OwnedFd,
     notify: UnixDatagram,
     state: Arc<Mutex<State>>,
+    /// Changes to the servers' environment. `None` unsets.
+    pub environment: Vec<(&'static str, Option<String>)>,
 }
 
 impl Manager {
@@ -31,12 +33,19 @@ impl Manager {
         let (notify, state) = (UnixDatagram::bind(pool.file("notify")).unwrap(), Arc::<Mutex<State>>::default());
         let (socket, shared) = (notify.try_clone().unwrap(), state.clone());
         std::thread::spawn(move || while receive(&socket, &shared) {});
-        Self { listener, notify, state }
+        Self { listener, notify, state, environment: Vec::new() }
     }
 
     /// Starts a server with the listening socket and the store, and waits until it is ready.
     pub fn start(&self, pool: &TestPool, flags: &[&str], watchdog_microseconds: Option<u64>) -> Server {
         let ready = self.count("READY=1");
+        let server = self.spawn(pool, flags, watchdog_microseconds);
+        wait_until("the server is ready", || self.count("READY=1") > ready);
+        server
+    }
+
+    /// The same, without the wait.
+    pub fn spawn(&self, pool: &TestPool, flags: &[&str], watchdog_microseconds: Option<u64>) -> Server {
         let state = self.state.lock().unwrap();
         let stored = state.store.iter().map(|(name, fd)| (name.as_str(), fd));
         let (names, fds): (Vec<&str>, Vec<&OwnedFd>) = [("nbd", &self.listener)].into_iter().chain(stored).unzip();
@@ -50,6 +59,9 @@ impl Manager {
             .env_remove("WATCHDOG_PID")
             .envs(watchdog_microseconds.map(|limit| ("WATCHDOG_USEC", limit.to_string())));
         drop(state);
+        for (name, value) in &self.environment {
+            command.env_remove(name).envs(value.as_ref().map(|value| (name, value)));
+        }
         // SAFETY: the child only duplicates descriptors that the closure keeps open.
         unsafe {
             command.pre_exec(move || {
@@ -60,9 +72,7 @@ impl Manager {
                 Ok(())
             });
         }
-        let server = Server::spawn(command, pool.folder());
-        wait_until("the server is ready", || self.count("READY=1") > ready);
-        server
+        Server::spawn(command, pool.folder())
     }
 
     /// How many lines have begun with `start`.
