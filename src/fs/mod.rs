@@ -24,8 +24,7 @@
 //! # Ok::<(), softpool::Error>(())
 //! ```
 
-pub(crate) mod core;
-mod data;
+pub(crate) mod driver;
 mod engine;
 mod error;
 mod file;
@@ -35,13 +34,13 @@ mod names;
 mod report;
 mod scrub;
 mod space;
+mod stall;
 mod sweep;
 mod tree;
 
-pub use data::{Extent, Usage, ZeroMode};
 pub use engine::{Engine, InitOptions, Interruption, OpenOptions, Status, SweepStatus, Transaction};
 pub use error::{Error, ErrorKind, Result};
-pub use file::File;
+pub use file::{Extent, File, Usage, ZeroMode};
 pub(crate) use map::Selection;
 pub(crate) use names::{NewId, Side};
 pub use report::{CheckReport, Damage};

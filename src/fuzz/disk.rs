@@ -10,7 +10,7 @@ use futures_util::future::select;
 use crate::check::{check_device, repair_device};
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::Engine;
-use crate::fs::core::{Core, Settings};
+use crate::fs::driver::{Driver, Settings};
 use crate::fs::format::{Geometry, Superblock};
 use crate::runtime::yield_now;
 use crate::softdep::{PAGE, SECTOR};
@@ -24,7 +24,7 @@ static SAMPLE: LazyLock<(Image, Vec<(u64, usize)>)> = LazyLock::new(|| {
     let geometry = Geometry::tiny(3);
     let disk = SimulatedDisk::new(Image::new(geometry.size()), SimulatedDisk::PLAIN);
     let made = finish(async {
-        Core::format(disk.device(), Superblock::new(UUID, geometry)).await?;
+        Driver::format(disk.device(), Superblock::new(UUID, geometry)).await?;
         populate(&open(&disk).await?).await
     });
     made.expect("the sample pool can be made");
@@ -54,7 +54,7 @@ fn finish<T>(future: impl Future<Output = T>) -> T {
 }
 
 async fn open(disk: &SimulatedDisk) -> Result<Pool> {
-    Core::open(disk.device(), Settings { sweep: true, ..Settings::new(1 << 20) })
+    Driver::open(disk.device(), Settings { sweep: true, ..Settings::new(1 << 20) })
         .await
         .map(Engine::without_thread)
         .map(Pool::on)
@@ -117,7 +117,7 @@ pub fn disk(input: &[u8]) {
         if let Ok(pool) = open(&served).await {
             select(
                 pin!(exercise(&pool)),
-                pin!(pool.core().run_in_background(yield_now).then(|()| std::future::pending::<()>())),
+                pin!(pool.driver().run_in_background(yield_now).then(|()| std::future::pending::<()>())),
             )
             .await;
         }

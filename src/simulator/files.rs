@@ -73,7 +73,7 @@ fn keys(transactions: u64) -> BTreeSet<[u8; 8]> {
 }
 
 fn open(engine: &Engine, cookie: Cookie) -> impl Future<Output = Result<File>> {
-    engine.core().change(move |state| state.inode(cookie.inode).map(|_| state.open(engine.core(), cookie)))
+    engine.driver().change(move |state| state.inode(cookie.inode).map(|_| state.open(engine.driver(), cookie)))
 }
 
 impl Object {
@@ -268,7 +268,7 @@ impl Workload for Files {
             (vec![Cookie::ROOT], FxHashMap::<Cookie, (InodeKind, BTreeSet<Entry>)>::default());
         while let Some(directory) = directories.pop() {
             for (name, child) in
-                must("list", engine.core().look(|state| state.children_of(directory, None, 100)).await)?
+                must("list", engine.driver().look(|state| state.children_of(directory, None, 100)).await)?
             {
                 let (cookie, inode) = must("follow an entry", child)?;
                 let names = &mut found.entry(cookie).or_insert((inode.kind, BTreeSet::new())).1;

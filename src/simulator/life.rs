@@ -13,7 +13,7 @@ use super::verify::{verify, verify_clean_stop};
 use super::{Cuts, Faults, Setting, Verdict, Workload, must, trace};
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::Engine;
-use crate::fs::core::Core;
+use crate::fs::driver::Driver;
 use crate::fs::format::Superblock;
 
 /// One crash state in this many is also swept and stopped cleanly.
@@ -48,7 +48,7 @@ impl<W: Workload> Simulation<W> {
     pub(super) fn new(setting: Setting, model: W) -> Verdict<Self> {
         let disk = SimulatedDisk::new(Image::new(setting.geometry.size()), setting.traits);
         let superblock = Superblock::new(u128::from(setting.seed).to_le_bytes(), setting.geometry);
-        at_once(async { must("make a pool", Core::format(disk.device(), superblock).await) })?;
+        at_once(async { must("make a pool", Driver::format(disk.device(), superblock).await) })?;
         let cuts = Cutter { rng: Rng::with_seed(!setting.seed), seen: FxHashSet::default(), states: 0 };
         Ok(Self { setting, disk, model, model_after_flush: None, cuts })
     }
@@ -90,8 +90,8 @@ impl<W: Workload> Simulation<W> {
         let (clock, engine) = (Clock::default(), OnceCell::new());
         let mut machine = Machine::new(&self.disk, &clock, &self.setting, self.cuts.rng.u64(..));
         let open = async {
-            match Core::open(self.disk.device(), self.setting.engine_settings()).await {
-                Ok(core) => drop(engine.set(Engine::without_thread(core))),
+            match Driver::open(self.disk.device(), self.setting.engine_settings()).await {
+                Ok(driver) => drop(engine.set(Engine::without_thread(driver))),
                 Err(error) => drop(self.setting.excuse("open", &error)?),
             }
             Ok(())
@@ -105,7 +105,7 @@ impl<W: Workload> Simulation<W> {
     fn work(&mut self, engine: &Engine, ending: Ending, steps: u32) -> Verdict {
         let (clock, is_closed, scene) = (Clock::default(), Cell::new(false), (&self.disk, &self.setting, &self.model));
         let mut machine = Machine::new(&self.disk, &clock, &self.setting, self.cuts.rng.u64(..));
-        machine.spawn(engine.core().run_in_background(async || clock.pause().await).map(Ok).boxed_local(), false);
+        machine.spawn(engine.driver().run_in_background(async || clock.pause().await).map(Ok).boxed_local(), false);
         for job in self.model.jobs(engine, &self.setting, self.cuts.rng.u64(..)) {
             machine.spawn(job, true);
         }
@@ -115,7 +115,7 @@ impl<W: Workload> Simulation<W> {
                 if ending != Ending::CleanStop {
                     // Idle for a while, so that delayed write-back is cut too.
                     return engine
-                        .core()
+                        .driver()
                         .progress
                         .until(|| engine.status().pending_dependencies == 0 || engine.status().read_only.is_some())
                         .map(Ok)

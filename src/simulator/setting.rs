@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::Verdict;
 use crate::device::simulated::Fault;
 use crate::device::{Action, Request, Traits};
-use crate::fs::core::Settings;
+use crate::fs::driver::Settings;
 use crate::fs::format::Geometry;
 use crate::softdep::Rules;
 use crate::{Error, ErrorKind};

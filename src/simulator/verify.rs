@@ -4,7 +4,7 @@ use super::machine::at_once;
 use super::{Setting, Verdict, Workload, ensure, must};
 use crate::check::check_device;
 use crate::device::simulated::{Image, SimulatedDisk};
-use crate::fs::core::{Core, Settings};
+use crate::fs::driver::{Driver, Settings};
 use crate::fs::{CheckReport, Engine};
 
 async fn undamaged(disk: &SimulatedDisk) -> Verdict<CheckReport> {
@@ -16,7 +16,7 @@ async fn undamaged(disk: &SimulatedDisk) -> Verdict<CheckReport> {
 }
 
 async fn open(disk: &SimulatedDisk) -> Verdict<Engine> {
-    must("open", Core::open(disk.device(), Settings::new(4 << 20)).await).map(Engine::without_thread)
+    must("open", Driver::open(disk.device(), Settings::new(4 << 20)).await).map(Engine::without_thread)
 }
 
 /// With `sweep`, it goes on to see that the sweep takes back every leak, and nothing else.
@@ -31,7 +31,7 @@ pub(super) fn verify<W: Workload>(image: Image, setting: &Setting, model: &W, sw
                 for _ in 0..3 {
                     must("settle", engine.settle().await)?;
                     if engine.status().sweep.is_some() {
-                        must("sweep", engine.core().sweep().await)?;
+                        must("sweep", engine.driver().sweep().await)?;
                     }
                 }
                 must("close", engine.close().await)?;

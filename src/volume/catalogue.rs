@@ -7,7 +7,7 @@ use super::resolve::{find, find_any, home_of, is_leftover, is_snapshot, parent_o
 use super::users::User;
 use super::{Content, Pool, VolumeInfo};
 use crate::ext4;
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{Cookie, Flags, InodeKind};
 use crate::fs::{Error, ErrorKind, File, NewId, Result, Side};
 
@@ -83,7 +83,7 @@ impl Pool {
         fill: impl AsyncFnOnce(&File) -> Result<()>,
     ) -> Result<VolumeInfo> {
         let (path, size) = (Path::parse_new(name)?, volume_size(size)?);
-        self.core().look(|state| check_vacant(state, path)).await?;
+        self.driver().look(|state| check_vacant(state, path)).await?;
         let file = self.engine.create_nameless(InodeKind::File, Flags::default(), size).await?;
         fill(&file).await?;
         self.publish(path, &file).await
@@ -101,7 +101,7 @@ impl Pool {
         // An open folder does not vanish, even while it is empty.
         let mut _folder = None;
         loop {
-            let attempt = self.core().change(|state| {
+            let attempt = self.driver().change(|state| {
                 check_vacant(state, path)?;
                 let Some(folder) = parent_of(state, path)? else { return Ok(None) };
                 if state.lookup(folder, path.leaf().as_bytes())?.is_some() {
@@ -154,17 +154,17 @@ impl Pool {
             (folder, _) if is_leftover(state, folder, 0)? => Err(source.not_found().into()),
             _ => entry_of(state, source),
         };
-        self.core().look(check_source).await?;
+        self.driver().look(check_source).await?;
         if new.strip_prefix(&old).is_some_and(|rest| rest.starts_with('/')) {
             return Err(invalid(&old, "cannot be moved into itself"));
         }
         let switched =
             self.place(path, |state, folder, leaf| state.rename(check_source(state)?, (folder, leaf))).await?;
-        self.core().wait(switched).await
+        self.driver().wait(switched).await
     }
 
     async fn retag(&self, old: Name<'_>, new: Name<'_>) -> Result<()> {
-        let rename = self.core().change(|state| {
+        let rename = self.driver().change(|state| {
             let (tags, tag) = entry_of(state, old)?;
             let stays =
                 new.tag.is_some() && state.side(find(state, new.without_tag())?.0, Side::Snapshots)? == Some(tags);
@@ -175,7 +175,7 @@ impl Pool {
                 }
             }
         });
-        self.core().wait(rename.await?).await
+        self.driver().wait(rename.await?).await
     }
 
     /// Removes a name, or by id all names. With its last name a volume goes, and its space is freed in the
@@ -184,7 +184,7 @@ impl Pool {
         let name = Name::parse(name)?;
         let (file, hold) = self.hold(name, User::Command).await?;
         let names = self
-            .core()
+            .driver()
             .change(|state| state.settle(file.number()).and_then(|()| state.inode(file.number())))
             .await?
             .links;
@@ -206,25 +206,25 @@ impl Pool {
     }
 
     async fn unlink(&self, name: Name<'_>, file: &File) -> Result<()> {
-        let unlink = self.core().change(|state| {
+        let unlink = self.driver().change(|state| {
             if find(state, name)?.0 != file.cookie() {
                 return Err(name.not_found().into());
             }
             let (directory, entry) = entry_of(state, name)?;
             state.unlink(directory, entry).map(|_| state.files.settling(file.number()))
         });
-        self.core().wait(unlink.await?).await
+        self.driver().wait(unlink.await?).await
     }
 
     /// The volume is held, so no snapshot is added meanwhile.
     async fn remove_snapshots(&self, volume: &File, name: &str, allowed: bool) -> Result<()> {
-        let Some(tags) = self.core().look(|state| state.side(volume.cookie(), Side::Snapshots)).await? else {
+        let Some(tags) = self.driver().look(|state| state.side(volume.cookie(), Side::Snapshots)).await? else {
             return Ok(());
         };
         let (mut doomed, mut after) = (Vec::new(), None);
         // All are held before any is removed, so that one in use leaves everything as it was.
         loop {
-            let next = self.core().change(|state| {
+            let next = self.driver().change(|state| {
                 let Some((tag, found)) = state.children_of(tags, after.as_deref(), 1)?.pop() else { return Ok(None) };
                 if !allowed {
                     return Err(invalid(name, "has snapshots; remove them first, or add --snapshots").into());
@@ -237,9 +237,10 @@ impl Pool {
             doomed.push((hold, tag));
         }
         for (_, tag) in &doomed {
-            self.core().change(|state| state.unlink(tags, tag)).await?;
+            self.driver().change(|state| state.unlink(tags, tag)).await?;
         }
-        let removed = self.core().mutate(|state| [state.pending_changes_of(tags.inode), state.changes_of(tags.inode)]);
-        self.core().wait(self.core().mutate(|state| state.join(removed))).await
+        let removed =
+            self.driver().mutate(|state| [state.pending_changes_of(tags.inode), state.changes_of(tags.inode)]);
+        self.driver().wait(self.driver().mutate(|state| state.join(removed))).await
     }
 }

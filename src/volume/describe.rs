@@ -12,7 +12,7 @@ use super::Pool;
 use super::handle::id_of;
 use super::name::{Name, invalid};
 use super::resolve::{Found, find_any, is_snapshot, text_of};
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{Anchor, Cookie, Fid, Flags, InodeKind};
 use crate::fs::{Error, ErrorKind, File, Result};
 use crate::runtime::yield_now;
@@ -116,9 +116,9 @@ impl Pool {
     /// Visits volumes in no set order, each followed by its snapshots, oldest first. A volume with several names
     /// is visited under each. One that stays put is visited exactly once, whatever else changes meanwhile.
     pub async fn list(&self, filter: &ListFilter, mut visit: impl FnMut(VolumeInfo) -> ControlFlow<()>) -> Result<()> {
-        if self.core().state.read().has_unfinished_frees() {
+        if self.driver().state.read().has_unfinished_frees() {
             // The figures of a pool that cannot be written are only a little older.
-            let _ = self.core().catch_up(BATCHES_OF_FREES, PATIENCE_WITH_FREES).await;
+            let _ = self.driver().catch_up(BATCHES_OF_FREES, PATIENCE_WITH_FREES).await;
         }
         // Several are described at once, so that their reads of the device overlap.
         let mut describe_all = async |entries: Vec<(String, Result<Found>)>| {
@@ -138,7 +138,7 @@ impl Pool {
     /// Nothing if it has gone meanwhile, or lacks one of the `labels`.
     async fn listed(&self, name: String, found: Result<Found>, labels: &[(String, String)]) -> Option<VolumeInfo> {
         let open = async |file| {
-            self.core().change(|state| Ok(state.current(file)?.map(|_| state.open(self.core(), file)))).await
+            self.driver().change(|state| Ok(state.current(file)?.map(|_| state.open(self.driver(), file)))).await
         };
         match async { open(found?.0).await }.await {
             Ok(Some(file)) if has_labels(&file, labels).await => Some(self.info(&file, name).await),
@@ -157,7 +157,7 @@ impl Pool {
             return self.walk(Cookie::ROOT, "", describe).await;
         };
         let name = Name::parse(folder)?;
-        match self.core().look(|state| find_any(state, name)).await {
+        match self.driver().look(|state| find_any(state, name)).await {
             Ok((folder, inode)) if inode.kind == InodeKind::Directory => {
                 self.walk(folder, &format!("{}/", name.text()), describe).await
             }
@@ -187,7 +187,7 @@ impl Pool {
             let next = |state: &State| {
                 state.current(folder)?.map_or(Ok(Vec::new()), |_| state.children_of(folder, after.as_deref(), BATCH))
             };
-            let children = match self.core().look(next).await {
+            let children = match self.driver().look(next).await {
                 Err(error) if folder != top && visit(&prefix, Err(error.clone())).await?.is_continue() => continue,
                 children => children?,
             };
@@ -224,7 +224,7 @@ impl Pool {
         let mut flow = visit(name, Ok(volume)).await?;
         while let Some(id) = after.filter(|_| flow.is_continue()) {
             let snapshots;
-            (snapshots, after) = match self.core().look(|state| snapshots_after(state, id)).await {
+            (snapshots, after) = match self.driver().look(|state| snapshots_after(state, id)).await {
                 Ok(next) => next,
                 Err(error) => return visit(&format!("{name}@"), Err(error)).await,
             };

@@ -6,7 +6,7 @@ use super::Pool;
 use super::name::Name;
 use super::resolve::{find, home_of, is_snapshot, text_of};
 use super::users::{Hold, User};
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{Cookie, Fid, Flags, Inode};
 use crate::fs::{Error, ErrorKind, Extent, File, Result, Side, ZeroMode};
 use crate::runtime::Buffer;
@@ -39,11 +39,11 @@ impl Pool {
     pub async fn attach(&self, name: &str, client: Option<&str>) -> Result<Volume> {
         let name = Name::parse(name)?;
         let (path, user) = (self.spell_out(name).await?, client.map(|client| User::Client(client.into())));
-        let attach = self.core().change(|state| {
+        let attach = self.driver().change(|state| {
             let (file, inode) = find(state, name)?;
             let home = if is_snapshot(&inode) { home_of(state, &inode)?.0 } else { file };
             let hold = user.as_ref().map(|user| self.take_hold(file, name.text(), user)).transpose()?;
-            Ok(Volume::new(state.open(self.core(), file), &inode, path.clone(), home, hold))
+            Ok(Volume::new(state.open(self.driver(), file), &inode, path.clone(), home, hold))
         });
         attach.await
     }
@@ -79,7 +79,7 @@ impl Volume {
 
     /// Whether it is a snapshot, is marked read-only, or lies in a pool that is open only to be read.
     pub fn is_read_only(&self) -> bool {
-        self.flags.has(Flags::FROZEN) || self.flags.has(Flags::READ_ONLY) || self.file.core().is_read_only
+        self.flags.has(Flags::FROZEN) || self.flags.has(Flags::READ_ONLY) || self.file.driver().is_read_only
     }
 
     /// Whether it is marked for several writing hosts.
@@ -142,7 +142,7 @@ impl Volume {
 
     /// The tags of its volume's snapshots, or of the first 1024.
     pub(crate) async fn snapshot_tags(&self) -> Result<Vec<String>> {
-        let tags = self.file.core().look(|state| {
+        let tags = self.file.driver().look(|state| {
             let tags = self.tag_directory(state)?;
             tags.map_or(Ok(Vec::new()), |tags| state.children_of(tags, None, MOST_TAGS))
         });
@@ -151,12 +151,13 @@ impl Volume {
 
     /// The snapshot `tag` of its volume.
     pub(crate) async fn sibling(&self, tag: &str) -> Result<Self> {
-        let (core, volume) = (self.file.core(), self.name.split_once('@').map_or(&*self.name, |(volume, _)| volume));
-        let sibling = core.change(|state| {
+        let (driver, volume) =
+            (self.file.driver(), self.name.split_once('@').map_or(&*self.name, |(volume, _)| volume));
+        let sibling = driver.change(|state| {
             let tags = self.tag_directory(state)?;
             let found = tags.map(|tags| state.lookup(tags, tag.as_bytes())).transpose()?.flatten();
             Ok(found.map(|(file, inode)| {
-                Self::new(state.open(core, file), &inode, format!("{volume}@{tag}"), self.home, None)
+                Self::new(state.open(driver, file), &inode, format!("{volume}@{tag}"), self.home, None)
             }))
         });
         sibling.await?.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("{volume:?} has no snapshot {tag:?}")))

@@ -49,7 +49,7 @@ impl Pool {
     /// Marks a volume as read-only or not, and as open to several writing hosts or not. `None` keeps a mark.
     pub async fn mark(&self, name: &str, read_only: Option<bool>, shared: Option<bool>) -> Result<()> {
         let (file, _hold) = self.hold(Name::parse(name)?, User::Command).await?;
-        let mark = self.core().change(|state| {
+        let mark = self.driver().change(|state| {
             state.begin_change()?;
             let mut inode = state.inode(file.number())?;
             if is_snapshot(&inode) {
@@ -60,7 +60,7 @@ impl Pool {
             }
             Ok(state.store_inode(file.number(), &inode, Inode::FLAGS, Dep::MET))
         });
-        self.core().wait(mark.await?).await
+        self.driver().wait(mark.await?).await
     }
 
     /// Removes the labels `unset` and sets those in `set`, all or nothing. Returns all labels.

@@ -21,7 +21,7 @@ pub(crate) use name::check_path;
 use users::Users;
 
 use crate::device::Location;
-use crate::fs::core::Core;
+use crate::fs::driver::Driver;
 use crate::fs::{Engine, InitOptions, OpenOptions, Result, Status};
 use crate::runtime::Buffer;
 
@@ -69,13 +69,13 @@ impl Pool {
         Self { engine, users: Arc::default() }
     }
 
-    pub(crate) fn core(&self) -> &Arc<Core> {
-        self.engine.core()
+    pub(crate) fn driver(&self) -> &Arc<Driver> {
+        self.engine.driver()
     }
 
     /// Whether it was opened with [`OpenOptions::read_only`].
     pub fn is_read_only(&self) -> bool {
-        self.core().is_read_only
+        self.driver().is_read_only
     }
 
     /// Space and health, from memory.
@@ -101,16 +101,16 @@ impl Pool {
 
     /// As [`Self::close`], and leaves a token that any later writer clears.
     pub(crate) async fn close_with_token(&self, token: u64) -> Result<()> {
-        self.core().close(token).await
+        self.driver().close(token).await
     }
 
     pub(crate) async fn take_token(&self) -> Result<Option<u64>> {
-        self.core().take_token().await
+        self.driver().take_token().await
     }
 
     /// Does ahead of time what the first write would have to wait for.
     pub(crate) async fn warm_up(&self) -> Result<()> {
-        self.core()
+        self.driver()
             .change(|state| {
                 if state.stopping || self.is_read_only() {
                     Ok(())
@@ -123,7 +123,7 @@ impl Pool {
 
     /// Proves that the engine's lock can be had, and that the device answers.
     pub(crate) async fn heartbeat(&self) -> Result<()> {
-        self.core().mutate(|_| ());
-        Ok(self.core().device.read(0, Buffer::recycled(4096)).await.map(drop)?)
+        self.driver().mutate(|_| ());
+        Ok(self.driver().device.read(0, Buffer::recycled(4096)).await.map(drop)?)
     }
 }

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::Pool;
 use super::name::{Base, Name, Path, invalid};
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Anchor, Cookie, Flags, Inode, InodeKind};
 use crate::fs::{File, Result, Side};
 
@@ -94,12 +94,12 @@ fn anchored_name(state: &State, file: Cookie) -> Try<Option<String>> {
 
 impl Pool {
     pub(super) async fn open_file(&self, name: Name<'_>) -> Result<File> {
-        self.core().change(|state| find(state, name).map(|(file, _)| state.open(self.core(), file))).await
+        self.driver().change(|state| find(state, name).map(|(file, _)| state.open(self.driver(), file))).await
     }
 
     /// A name of the file, if it has one.
     pub(super) async fn name_of(&self, file: Cookie) -> Result<Option<String>> {
-        if let Some(name) = self.core().look(|state| anchored_name(state, file)).await? {
+        if let Some(name) = self.driver().look(|state| anchored_name(state, file)).await? {
             return Ok(Some(name));
         }
         // A volume that has lost the newest of several names does not know the others.
@@ -116,7 +116,7 @@ impl Pool {
         if let Base::Path(_) = name.base {
             return Ok(name.text().into());
         }
-        let (file, _) = self.core().look(|state| find(state, name)).await?;
+        let (file, _) = self.driver().look(|state| find(state, name)).await?;
         self.name_of(file).await?.ok_or_else(|| name.not_found())
     }
 }

@@ -23,14 +23,14 @@ impl Pool {
         if is_snapshot(&volume.inode().await?) {
             return Err(invalid(wanted.without_tag().text(), "is a snapshot already; clone it"));
         }
-        let tags = self.core().change(|state| {
+        let tags = self.driver().change(|state| {
             let tags = state.make_side(volume.cookie(), Side::Snapshots)?;
             state.require_vacant(tags, tag.as_bytes()).map(|()| tags)
         });
         let tags = tags.await.map_err(|error| if error.kind() == ErrorKind::Exists { exists(name) } else { error })?;
         let path = self.spell_out(wanted.without_tag()).await?;
         let snapshot = volume.share(Flags::FROZEN).await?;
-        self.core()
+        self.driver()
             .change(|state| state.link(tags, tag.as_bytes(), snapshot.cookie(), NewId::SnapshotOf(volume.number())))
             .await?;
         snapshot.sync().await?;
@@ -46,7 +46,7 @@ impl Pool {
 
     pub(crate) async fn clone_with(&self, source: &str, new: &str, uuid: UuidChoice) -> Result<(VolumeInfo, Identity)> {
         let (path, source) = (Path::parse_new(new)?, self.open_file(Name::parse(source)?).await?);
-        self.core().look(|state| check_vacant(state, path)).await?;
+        self.driver().look(|state| check_vacant(state, path)).await?;
         let clone = source.share(Flags::default()).await?;
         let identity = ext4::identify_clone(&Blocking::new(&clone).await?, uuid)?;
         Ok((self.publish(path, &clone).await?, identity))
@@ -57,14 +57,14 @@ impl Pool {
         let wanted = Name::parse(name)?;
         let path = self.spell_out(wanted).await?;
         let volume_name = Name::parse(&path)?.without_tag();
-        let hold = self.core().change(|state| {
+        let hold = self.driver().change(|state| {
             let (snapshot, inode) = find(state, wanted)?;
             if !is_snapshot(&inode) {
                 return Err(invalid(name, NO_SNAPSHOT).into());
             }
             let volume = home_of(state, &inode)?.0;
             let hold = self.take_hold(volume, volume_name.text(), &User::Replacement)?;
-            Ok((state.open(self.core(), volume), state.open(self.core(), snapshot), hold))
+            Ok((state.open(self.driver(), volume), state.open(self.driver(), snapshot), hold))
         });
         let (volume, snapshot, _hold) = hold.await?;
         volume.switch_to(&snapshot).await

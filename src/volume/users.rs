@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use super::Pool;
 use super::name::{Name, shown};
 use super::resolve::find;
-use crate::fs::core::{Core, Stall, Try};
+use crate::fs::driver::{Driver, Stall, Try};
 use crate::fs::format::Cookie;
 use crate::fs::{ErrorKind, File, Result};
 
@@ -27,7 +27,7 @@ pub(super) struct Users(Mutex<FxHashMap<Cookie, Vec<User>>>);
 /// One user's hold on a volume. It must not be dropped under the engine's lock.
 pub(super) struct Hold {
     users: Arc<Users>,
-    core: Arc<Core>,
+    driver: Arc<Driver>,
     file: Cookie,
     user: User,
 }
@@ -61,14 +61,14 @@ impl Pool {
     pub(super) fn take_hold(&self, file: Cookie, name: &str, user: &User) -> Try<Hold> {
         self.users.admit(file, name, user)?;
         self.users.0.lock().entry(file).or_default().push(user.clone());
-        Ok(Hold { users: self.users.clone(), core: self.core().clone(), file, user: user.clone() })
+        Ok(Hold { users: self.users.clone(), driver: self.driver().clone(), file, user: user.clone() })
     }
 
     pub(super) async fn hold(&self, name: Name<'_>, user: User) -> Result<(File, Hold)> {
-        let hold = self.core().change(|state| {
+        let hold = self.driver().change(|state| {
             let (file, _) = find(state, name)?;
             let hold = self.take_hold(file, name.text(), &user)?;
-            Ok((state.open(self.core(), file), hold))
+            Ok((state.open(self.driver(), file), hold))
         });
         hold.await
     }
@@ -85,6 +85,6 @@ impl Drop for Hold {
             all.remove(&self.file);
         }
         drop(all);
-        self.core.progress.notify();
+        self.driver.progress.notify();
     }
 }

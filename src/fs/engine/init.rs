@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::device::{Access, Action, Device, Location, OpenError};
-use crate::fs::core::Core;
+use crate::fs::driver::Driver;
 use crate::fs::format::{Geometry, MAX_POOL_SIZE, Superblock};
 use crate::fs::{Error, ErrorKind, Result};
 use crate::runtime::Buffer;
@@ -60,7 +60,7 @@ async fn init_device(device: Device, options: &InitOptions) -> Result<()> {
         // Only gives the old contents' room back to the host: a pool never trusts what it has not written.
         let _ = device.apply(Action::Discard, 0, present.next_multiple_of(4096)).await;
     }
-    Core::format(device, Superblock::new(uuid::Uuid::new_v4().into_bytes(), geometry)).await
+    Driver::format(device, Superblock::new(uuid::Uuid::new_v4().into_bytes(), geometry)).await
 }
 
 /// Whether anything but zeroes is found: anywhere in a file; in a drive, at both ends and at 256 places between.

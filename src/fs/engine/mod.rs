@@ -13,7 +13,7 @@ pub use init::InitOptions;
 pub use status::{Status, SweepStatus};
 pub use transaction::{Interruption, Transaction};
 
-use super::core::{Core, Settings};
+use super::driver::{Driver, Settings};
 use super::{Error, ErrorKind, Result};
 use crate::device::{Access, Device, Location};
 use crate::runtime::{block_on, io_uring_problem, sleep};
@@ -71,13 +71,13 @@ impl OpenOptions {
 pub struct Engine(Arc<Running>);
 
 struct Running {
-    core: Arc<Core>,
+    driver: Arc<Driver>,
     background: Option<JoinHandle<()>>,
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.core.stop();
+        self.driver.stop();
         if let Some(thread) = self.background.take() {
             let _ = thread.join();
         }
@@ -101,52 +101,52 @@ impl Engine {
     }
 
     pub(crate) async fn start(device: Device, settings: Settings) -> Result<Self> {
-        let core = Arc::new(Core::open(device, settings).await?);
-        let worker = core.clone();
+        let driver = Arc::new(Driver::open(device, settings).await?);
+        let worker = driver.clone();
         let work = move || block_on(worker.run_in_background(async || sleep(TICK).await));
         let spawn = || std::thread::Builder::new().name("background".into()).spawn(work);
         let no_thread =
             |error| Error::new(ErrorKind::Io, format!("cannot start a thread: {error}; raise the limit on tasks"));
         let background = (!settings.read_only).then(spawn).transpose().map_err(no_thread)?;
-        Ok(Self(Arc::new(Running { core, background })))
+        Ok(Self(Arc::new(Running { driver, background })))
     }
 
     /// An engine whose background tasks the caller runs.
     #[cfg(any(test, feature = "testing"))]
-    pub(crate) fn without_thread(core: Core) -> Self {
-        Self(Arc::new(Running { core: Arc::new(core), background: None }))
+    pub(crate) fn without_thread(driver: Driver) -> Self {
+        Self(Arc::new(Running { driver: Arc::new(driver), background: None }))
     }
 
-    pub(crate) fn core(&self) -> &Arc<Core> {
-        &self.0.core
+    pub(crate) fn driver(&self) -> &Arc<Driver> {
+        &self.0.driver
     }
 
     /// Makes every change so far durable.
     pub async fn sync(&self) -> Result<()> {
-        let (first, all) = self.core().mutate(|state| {
+        let (first, all) = self.driver().mutate(|state| {
             let data = state.cache.graph.barrier();
             // With the data and bitmaps durable, many inodes are written once, and not rolled back and again.
             let is_large = state.cache.graph.len() > LARGE_SYNC;
             (is_large.then(|| state.join([data, state.reserve.fragments_ready])), state.cache.graph.everything())
         });
-        self.core().wait(first.unwrap_or_default()).await?;
-        self.core().wait(all).await
+        self.driver().wait(first.unwrap_or_default()).await?;
+        self.driver().wait(all).await
     }
 
     /// As [`Self::sync`], and then waits until all that has been removed is free.
     pub async fn settle(&self) -> Result<()> {
         self.sync().await?;
-        self.core().catch_up(usize::MAX, Duration::MAX).await
+        self.driver().catch_up(usize::MAX, Duration::MAX).await
     }
 
     /// Enlarges the pool to `size` bytes, or to all of its device, durably. Returns the new size.
     pub async fn grow(&self, size: Option<u64>) -> Result<u64> {
-        self.core().grow(size).await
+        self.driver().grow(size).await
     }
 
     /// Makes everything durable and marks the pool as clean. All other calls must have returned. The device is
     /// released when the last clone and the last [`File`](super::File) have been dropped.
     pub async fn close(&self) -> Result<()> {
-        self.core().close(0).await
+        self.driver().close(0).await
     }
 }

@@ -9,31 +9,33 @@ use crate::fs::{Error, ErrorKind, File, NewId, Result};
 impl Engine {
     /// The root directory.
     pub fn root(&self) -> File {
-        self.core().mutate(|state| state.open(self.core(), Cookie::ROOT))
+        self.driver().mutate(|state| state.open(self.driver(), Cookie::ROOT))
     }
 
     fn own(&self, file: &File) -> Result<Cookie> {
-        let is_ours = Arc::ptr_eq(file.core(), self.core());
+        let is_ours = Arc::ptr_eq(file.driver(), self.driver());
         is_ours.then(|| file.cookie()).ok_or_else(|| Error::new(ErrorKind::Invalid, "the file belongs to another pool"))
     }
 
     /// Opens what `name` leads to. A name is 1 to 255 bytes, of any value.
     pub async fn lookup(&self, directory: &File, name: impl AsRef<[u8]>) -> Result<Option<File>> {
-        let (directory, core) = (self.own(directory)?, self.core());
-        core.change(|state| Ok(state.lookup(directory, name.as_ref())?.map(|(found, _)| state.open(core, found)))).await
+        let (directory, driver) = (self.own(directory)?, self.driver());
+        driver
+            .change(|state| Ok(state.lookup(directory, name.as_ref())?.map(|(found, _)| state.open(driver, found))))
+            .await
     }
 
     /// Up to `limit` names in the directory's own order, from the one after `after`. A listing that resumes from
     /// its last name sees every entry that stays put exactly once, whatever else changes.
     pub async fn list(&self, directory: &File, after: Option<&[u8]>, limit: usize) -> Result<Vec<Vec<u8>>> {
         let directory = self.own(directory)?;
-        let names = self.core().look(|state| state.children_of(directory, after, limit)).await?;
+        let names = self.driver().look(|state| state.children_of(directory, after, limit)).await?;
         Ok(names.into_iter().map(|(name, _)| name).collect())
     }
 
     pub(crate) async fn create_nameless(&self, kind: InodeKind, flags: Flags, size: u64) -> Result<File> {
-        let core = self.core();
-        core.change(|state| state.create_nameless(kind, flags, size).map(|made| state.open(core, made))).await
+        let driver = self.driver();
+        driver.change(|state| state.create_nameless(kind, flags, size).map(|made| state.open(driver, made))).await
     }
 
     pub(crate) async fn make(&self, directory: &File, name: &[u8], kind: InodeKind, flags: Flags) -> Result<File> {
@@ -60,20 +62,20 @@ impl Engine {
     /// Gives a file another name. A directory or an index has only one.
     pub async fn link(&self, directory: &File, name: impl AsRef<[u8]>, file: &File) -> Result<()> {
         let (directory, file) = (self.own(directory)?, self.own(file)?);
-        self.core().change(|state| state.link(directory, name.as_ref(), file, NewId::None)).await
+        self.driver().change(|state| state.link(directory, name.as_ref(), file, NewId::None)).await
     }
 
     /// Removes the name of a file, or of an empty directory. Syncing `directory` makes that durable.
     pub async fn unlink(&self, directory: &File, name: impl AsRef<[u8]>) -> Result<()> {
         let directory = self.own(directory)?;
-        self.core().change(|state| state.unlink(directory, name.as_ref()).map(drop)).await
+        self.driver().change(|state| state.unlink(directory, name.as_ref()).map(drop)).await
     }
 
     /// Moves an entry to a name that is not taken. A crash shows exactly one of the two names. Syncing either
     /// directory makes the move durable.
     pub async fn rename(&self, from: &File, old: impl AsRef<[u8]>, to: &File, new: impl AsRef<[u8]>) -> Result<()> {
         let (from, to) = (self.own(from)?, self.own(to)?);
-        let rename = self.core().change(|state| {
+        let rename = self.driver().change(|state| {
             let switched = state.rename((from, old.as_ref()), (to, new.as_ref()))?;
             [from, to].into_iter().for_each(|directory| state.note_change(directory.inode, switched));
             Ok(())
@@ -85,17 +87,17 @@ impl Engine {
 impl File {
     /// The value of an attribute.
     pub async fn attribute(&self, name: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        self.core().look(|state| state.attribute(self.cookie(), name.as_ref())).await
+        self.driver().look(|state| state.attribute(self.cookie(), name.as_ref())).await
     }
 
     /// Names and values of attributes, a part at a time as in [`Engine::list`].
     pub async fn attributes(&self, after: Option<&[u8]>, limit: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let entries = self.core().look(|state| state.attributes(self.cookie(), after, limit)).await?;
+        let entries = self.driver().look(|state| state.attributes(self.cookie(), after, limit)).await?;
         Ok(entries.into_iter().map(|entry| (entry.name, entry.value)).collect())
     }
 
     /// Sets the attributes that are given a value, of up to 64 KiB, and removes the others: all or nothing.
     pub async fn set_attributes(&self, changes: &[(&[u8], Option<&[u8]>)]) -> Result<()> {
-        self.core().change(|state| state.set_attributes(self.cookie(), changes)).await
+        self.driver().change(|state| state.set_attributes(self.cookie(), changes)).await
     }
 }

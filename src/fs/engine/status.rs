@@ -58,7 +58,7 @@ pub struct SweepStatus {
 impl Engine {
     /// Answers from memory.
     pub fn status(&self) -> Status {
-        let (state, device) = (self.core().state.read(), &self.core().device);
+        let (state, device) = (self.driver().state.read(), &self.driver().device);
         let bytes = |fragments: u64| fragments * PAGE as u64;
         let used = state.superblock.used_fragments.saturating_sub(state.reserve.total());
         Status {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{InodeKind, InodeNumber};
 use crate::fs::space::Priority;
 use crate::fs::tree::TreeView;
@@ -49,7 +49,7 @@ impl File {
     /// Reads an index, beside any number of other readers. `work` runs again after each node that had to be
     /// loaded, and must not call the engine.
     pub async fn query<T>(&self, mut work: impl FnMut(&Transaction<'_>) -> Result<T, Interruption>) -> Result<T> {
-        self.core().look(|state| work(&begin(state, self.number())?).map_err(|stopped| stopped.0)).await
+        self.driver().look(|state| work(&begin(state, self.number())?).map_err(|stopped| stopped.0)).await
     }
 
     /// As [`Self::query`], and `work` may change the index. Only a run that succeeds takes effect, and a crash
@@ -58,7 +58,7 @@ impl File {
         &self,
         mut work: impl FnMut(&mut Transaction<'_>) -> Result<T, Interruption>,
     ) -> Result<T> {
-        let change = self.core().change(|state| {
+        let change = self.driver().change(|state| {
             state.begin_change()?;
             let mut transaction = begin(state, self.number())?;
             let result = work(&mut transaction).map_err(|stopped| stopped.0)?;

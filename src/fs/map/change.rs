@@ -1,6 +1,6 @@
 //! Changing a file's pointers.
 
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{Inode, InodeNumber, Pointer, Subtree, root_of};
 use crate::fs::space::Priority;
 use crate::softdep::{Dep, PAGE, PageAddress, PageBytes, Rule};

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{FAN_OUT, Inode, Pointer, Subtree, differing_slots, root_of, slot_pointer};
 use crate::softdep::{PAGE, PageBytes, SECTOR_WORDS, word};
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{FAN_OUT, Inode, InodeNumber, Pointer, Subtree, root_of, slot_pointer, span};
 use crate::softdep::Dep;
 

@@ -5,7 +5,7 @@
 use std::ops::{ControlFlow, Range};
 
 use crate::fs::Result;
-use crate::fs::core::{Core, Stall, State, Try};
+use crate::fs::driver::{Driver, Stall, State, Try};
 use crate::fs::file::File;
 use crate::fs::format::{Inode, Pointer, ROOTS, Subtree, differing_slots, slot_pointer};
 use crate::runtime::yield_now;
@@ -108,7 +108,7 @@ impl State {
     }
 }
 
-impl Core {
+impl Driver {
     /// Hands `visit` the selected blocks of `blocks` in order, each with the file's pointer for it.
     pub(crate) async fn scan(
         &self,

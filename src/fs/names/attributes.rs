@@ -1,7 +1,7 @@
 //! What hangs off a file's inode: its attributes, and its directory of snapshots. Each has an inode of its own.
 
 use crate::fs::ErrorKind;
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Anchor, Cookie, Inode, InodeKind, InodeNumber};
 use crate::fs::space::Priority;
 use crate::hashtree::{Entry, MAX_VALUE};

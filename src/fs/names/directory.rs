@@ -1,7 +1,7 @@
 //! Reading directories, and following anchors upwards.
 
 use crate::fs::ErrorKind;
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Anchor, Cookie, Inode, InodeKind, InodeNumber, Place};
 use crate::hashtree::{Entry, HashTree, MAX_NAME};
 use crate::softdep::Dep;

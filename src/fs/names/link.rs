@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use super::directory::quoted;
 use crate::fs::ErrorKind;
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Anchor, Cookie, Fid, Flags, Inode, InodeKind, InodeNumber};
 use crate::fs::space::{Priority, Work};
 use crate::fs::tree::TreeChange;

@@ -3,7 +3,7 @@
 //! The engine's lock is the index's lock, so a lookup and the load of its inode are one step. The index finds
 //! itself, and every other object without an id, by igif.
 
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Cookie, Fid, Inode, InodeNumber};
 use crate::fs::tree::{TreeChange, TreeView};
 use crate::iam::Container;

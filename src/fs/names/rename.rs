@@ -8,7 +8,7 @@
 //! The first three are made in memory at once. Undo keeps each off the disk until its turn.
 
 use crate::fs::ErrorKind;
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Anchor, Cookie, Inode};
 use crate::fs::space::{Priority, Work};
 use crate::softdep::{Dep, Rule};

@@ -3,7 +3,7 @@
 //! Each step follows from what the inode and its directories hold. So the same code is the work item after an
 //! unlink or a rename, and the sweep's way to finish what a crash interrupted.
 
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Anchor, Cookie, Flags, Inode, InodeKind, InodeNumber};
 use crate::fs::space::{Priority, Work};
 use crate::softdep::{Dep, Rule, Words};

@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 
 use super::Scrub;
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{Cookie, FAN_OUT, GroupNumber, Inode, InodeKind, Subtree, slot_pointer, superblock_page};
 use crate::runtime::Buffer;
 use crate::softdep::{PAGE, PageId, PageKind, SECTORS, Seal, payload};
@@ -20,7 +20,7 @@ struct Verdict {
 impl Scrub<'_> {
     async fn verify(&self, id: PageId) -> Verdict {
         let (unwritten, seal) = {
-            let state = self.core.state.read();
+            let state = self.driver.state.read();
             let cached =
                 state.cache.get(id.address).filter(|page| page.id == id && page.is_unwritten() && page.damaged == 0);
             (cached.map(|page| Buffer::from(&page.bytes[..])), Seal::new(&state.superblock.uuid))
@@ -28,7 +28,7 @@ impl Scrub<'_> {
         if let Some(bytes) = unwritten {
             return Verdict { bytes, damaged: 0, problem: None };
         }
-        match self.core.device.read(id.address.byte(), Buffer::recycled(PAGE)).await {
+        match self.driver.device.read(id.address.byte(), Buffer::recycled(PAGE)).await {
             Ok(bytes) => {
                 let damaged = seal.damaged_sectors(id, &bytes);
                 Verdict { bytes, damaged, problem: (damaged != 0).then(|| format!("{id} fails verification")) }
@@ -57,12 +57,12 @@ impl Scrub<'_> {
 
     /// Verifies the group's own pages, and all that its inodes lead to.
     pub(super) async fn verify_group(&self, group: GroupNumber) {
-        let geometry = self.core.state.read().geometry;
+        let geometry = self.driver.state.read().geometry;
         let bitmaps = (0..geometry.bitmap_pages()).map(|index| geometry.bitmap_page(group, index));
         for id in bitmaps.chain([geometry.header_page(group), geometry.inode_bitmap_page(group)]) {
             self.verify_in_place(id).await;
         }
-        let pages = self.core.look(|state| state.header(group)).await.map_or(0, |header| header.inode_pages);
+        let pages = self.driver.look(|state| state.header(group)).await.map_or(0, |header| header.inode_pages);
         for page in 0..pages {
             let Verdict { bytes, damaged, .. } = self.verify_in_place(geometry.inode_page(group, page)).await;
             for sector in (0..SECTORS).filter(|sector| damaged >> sector & 1 == 0) {
@@ -83,7 +83,7 @@ impl Scrub<'_> {
     async fn verify_all(&self, file: Cookie, kind: InodeKind, mut subtrees: Vec<Subtree>) -> bool {
         let mut is_sound = true;
         subtrees.retain(|subtree| !subtree.pointer.is_hole());
-        let checked = |subtree: &Subtree| self.core.state.read().checked(subtree.pointer).is_ok();
+        let checked = |subtree: &Subtree| self.driver.state.read().checked(subtree.pointer).is_ok();
         for stray in subtrees.extract_if(.., |subtree| !checked(subtree)).collect::<Vec<Subtree>>() {
             is_sound &= self.blame(file, kind, stray, "a pointer leads outside the data areas").await;
         }
@@ -113,7 +113,7 @@ impl Scrub<'_> {
         }
         let children = (0..FAN_OUT).map(|slot| at.below(slot, slot_pointer(&verdict.bytes, slot))).collect();
         let is_sound = self.verify_all(file, kind, children).await;
-        if is_sound && self.core.look(|state| state.is_shared(&at)).await.unwrap_or(false) {
+        if is_sound && self.driver.look(|state| state.is_shared(&at)).await.unwrap_or(false) {
             self.sound.borrow_mut().insert(at.pointer.address());
         }
         is_sound
@@ -125,8 +125,8 @@ impl Scrub<'_> {
             let Some(inode) = state.current(file)? else { return Ok(None) };
             Ok((state.descend(&inode, at.first, at.level, |_| Ok(()))?.pointer == at.pointer).then_some(inode.size))
         };
-        let Some(size) = self.core.look(size_if_held).await.unwrap_or(Some(u64::MAX)) else { return true };
-        let block_bytes = self.core.state.read().geometry.block_bytes();
+        let Some(size) = self.driver.look(size_if_held).await.unwrap_or(Some(u64::MAX)) else { return true };
+        let block_bytes = self.driver.state.read().geometry.block_bytes();
         let bytes = (at.first * block_bytes).min(size)..at.blocks().end.saturating_mul(block_bytes).min(size);
         self.report(problem, Some(file), (kind == InodeKind::File).then_some(bytes));
         false

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
-use super::core::Core;
+use super::driver::Driver;
 use super::format::{Cookie, GroupNumber};
 use super::{Error, ErrorKind, Result};
 use crate::runtime::Buffer;
@@ -30,14 +30,14 @@ pub(crate) struct Finding {
 }
 
 struct Scrub<'a> {
-    core: &'a Arc<Core>,
+    driver: &'a Arc<Driver>,
     findings: RefCell<Vec<Finding>>,
     /// Shared indirect blocks with no fault below them.
     sound: RefCell<FxHashSet<PageAddress>>,
     read_bytes: Cell<u64>,
 }
 
-impl Core {
+impl Driver {
     /// Verifies every metadata page as it lies on the device, and reads all space that is in use. `progress` gets
     /// the steps done and the steps in all. Returns the findings and the bytes read.
     pub(crate) async fn scrub(
@@ -45,7 +45,7 @@ impl Core {
         mut progress: impl FnMut(u64, u64) -> ControlFlow<()>,
     ) -> Result<(Vec<Finding>, u64)> {
         let scrub =
-            Scrub { core: self, findings: RefCell::default(), sound: RefCell::default(), read_bytes: Cell::new(0) };
+            Scrub { driver: self, findings: RefCell::default(), sound: RefCell::default(), read_bytes: Cell::new(0) };
         let (groups, mut unreadable) = (self.state.read().superblock.groups_ready, Vec::new());
         scrub.verify_superblocks().await;
         for group in 0..groups {
@@ -84,8 +84,8 @@ impl Scrub<'_> {
 
     async fn read_data(&self, group: GroupNumber, unreadable: &mut Vec<Range<u64>>) {
         let used =
-            self.core.look(|state| Ok(state.bitmap(group)?.runs(state.geometry.data_area(group), |_, used| used)));
-        let (counters, mut quiet_reads) = (&self.core.device.counters, 0);
+            self.driver.look(|state| Ok(state.bitmap(group)?.runs(state.geometry.data_area(group), |_, used| used)));
+        let (counters, mut quiet_reads) = (&self.driver.device.counters, 0);
         // A damaged bitmap has been reported with its group.
         for extent in used.await.unwrap_or_default() {
             let mut rest = extent.start.byte()..extent.end().byte();
@@ -102,9 +102,9 @@ impl Scrub<'_> {
 
     /// Halves a range that fails, down to single sectors.
     async fn find_unreadable(&self, bytes: Range<u64>, unreadable: &mut Vec<Range<u64>>) {
-        let (sector, mut ranges) = (self.core.device.traits.sector, vec![bytes]);
+        let (sector, mut ranges) = (self.driver.device.traits.sector, vec![bytes]);
         while let Some(Range { start, end }) = ranges.pop() {
-            if self.core.device.read(start, Buffer::recycled((end - start) as usize)).await.is_ok() {
+            if self.driver.device.read(start, Buffer::recycled((end - start) as usize)).await.is_ok() {
                 continue;
             } else if end - start > sector {
                 let middle = start + (end - start) / sector / 2 * sector;

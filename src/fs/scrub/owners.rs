@@ -6,7 +6,7 @@ use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use crate::btree::Tree;
-use crate::fs::core::{Core, Stall, State, Try};
+use crate::fs::driver::{Driver, Stall, State, Try};
 use crate::fs::format::{Cookie, Inode, InodeKind, InodeNumber, OwnerRecord, Pointer};
 use crate::fs::map::Selection;
 use crate::fs::space::Priority;
@@ -68,7 +68,7 @@ impl State {
     }
 }
 
-impl Core {
+impl Driver {
     /// Who maps each of `ranges`, by maps that are no older than this call.
     pub(crate) async fn owners(self: &Arc<Self>, ranges: &[Range<u64>]) -> Result<Vec<Vec<Holding>>> {
         if ranges.is_empty() {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{
     BITS_PER_PAGE, Extent, GroupHeader, GroupNumber, Inode, InodeKind, InodeNumber, get_bit, get_bits, set_bit,
 };

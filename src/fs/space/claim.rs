@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Extent, GroupNumber};
 use crate::fs::{Error, ErrorKind};
 use crate::softdep::{Dep, PageAddress, Rule};

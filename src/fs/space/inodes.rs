@@ -2,7 +2,7 @@
 
 use super::claim::Unit;
 use crate::fs::Result;
-use crate::fs::core::{Core, Need, Stall, State, Try};
+use crate::fs::driver::{Driver, Need, Stall, State, Try};
 use crate::fs::format::{
     Cookie, GroupHeader, GroupNumber, Inode, InodeKind, InodeNumber, first_clear_bit, get_bit, set_bit,
 };
@@ -122,7 +122,7 @@ impl State {
     }
 }
 
-impl Core {
+impl Driver {
     /// Makes sure that the group which the search has reached has a free inode that is set up.
     pub(super) async fn add_inodes(&self) -> Result<bool> {
         let Some(group) = self.next_group_for(Unit::Inode).await? else { return Ok(false) };

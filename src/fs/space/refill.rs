@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use super::claim::{Claim, Unit};
 use super::reserve::Blocks;
 use crate::device::{Action, is_host_full};
-use crate::fs::core::{Core, Need, Stall, State};
+use crate::fs::driver::{Driver, Need, Stall, State};
 use crate::fs::format::{BALLAST, Extent, GroupNumber};
 use crate::fs::{Error, ErrorKind, Result};
 use crate::softdep::Rule;
@@ -17,7 +17,7 @@ const LARGEST_BATCH: u64 = 32 << 10;
 const MOST_EXTENTS_AT_ONCE: usize = 64;
 const WARNINGS: [u64; 2] = [95, 80];
 
-impl Core {
+impl Driver {
     /// Gets what `need` asks for, or else what is running low. Returns whether it got anything, or nothing if
     /// another task is refilling.
     pub(crate) async fn refill(&self, need: Option<Need>) -> Result<Option<bool>> {

@@ -9,7 +9,7 @@
 use std::collections::VecDeque;
 
 use super::{Priority, Work};
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Extent, FAN_OUT, InodeNumber, Subtree};
 use crate::softdep::{Dep, PageAddress, Rule};
 

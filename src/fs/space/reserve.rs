@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::fs::core::{Need, Stall, State, Try};
+use crate::fs::driver::{Need, Stall, State, Try};
 use crate::fs::format::{Extent, Geometry};
 use crate::softdep::{Dep, PageAddress, Target};
 

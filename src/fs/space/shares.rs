@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 use super::Priority;
 use crate::btree::Tree;
 use crate::fs::ErrorKind;
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{GroupNumber, ShareRecord};
 use crate::fs::tree::{TreeChange, TreeView};
 use crate::node::NodeRead;

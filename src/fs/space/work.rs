@@ -1,7 +1,7 @@
 //! Work items: what is left to do once a change is durable.
 
 use super::release::Release;
-use crate::fs::core::{Core, Stall, State, Try};
+use crate::fs::driver::{Driver, Stall, State, Try};
 use crate::fs::format::{Extent, InodeNumber};
 use crate::fs::{Error, Result};
 use crate::runtime::yield_now;
@@ -86,7 +86,7 @@ impl State {
     }
 }
 
-impl Core {
+impl Driver {
     /// Does one batch of work, unless another task is at it. It takes releases further until `is_enough`.
     pub(crate) async fn run_work(&self, is_enough: &dyn Fn(&State) -> bool) -> Result<()> {
         self.change(State::begin_background_change).await?;

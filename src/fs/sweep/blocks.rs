@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 
 use super::window::Window;
 use crate::fs::Result;
-use crate::fs::core::{Core, Stall, State, Try};
+use crate::fs::driver::{Driver, Stall, State, Try};
 use crate::fs::format::{Extent, GroupNumber, Inode, InodeKind, InodeNumber, Subtree};
 use crate::fs::space::Work;
 use crate::softdep::PageAddress;
@@ -114,7 +114,7 @@ impl State {
     }
 }
 
-impl Core {
+impl Driver {
     pub(super) async fn sweep_window(&self) -> Result<()> {
         let mut next = Some(InodeNumber(0));
         while let Some(from) = next {

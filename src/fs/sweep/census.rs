@@ -1,6 +1,6 @@
 //! Settling every inode, and recounting the pool's totals on the way.
 
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{GroupNumber, InodeKind, InodeNumber, get_bit};
 use crate::softdep::SECTORS;
 

@@ -10,7 +10,7 @@ mod window;
 use census::Census;
 use window::Window;
 
-use super::core::{Core, Stall, State, Try};
+use super::driver::{Driver, Stall, State, Try};
 use super::format::{Extent, GroupNumber, InodeNumber, Subtree};
 use super::{Error, ErrorKind, Result, SweepStatus};
 use crate::device::Turn;
@@ -114,7 +114,7 @@ impl State {
     }
 }
 
-impl Core {
+impl Driver {
     /// One round.
     pub(crate) async fn sweep(&self) -> Result<()> {
         self.change(State::begin_background_change).await?;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::pending::PendingTree;
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{
     FAN_OUT, Inode, InodeNumber, Pointer, Subtree, root_of, root_shape, set_slot_pointer, slot_pointer, span,
 };

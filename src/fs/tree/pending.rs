@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::TreeChange;
 use super::view::{Nodes, Shape};
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{FAN_OUT, InodeNumber, root_of, root_shape};
 use crate::fs::space::Priority;
 use crate::softdep::{Delay, Dep, PAGE, Target};

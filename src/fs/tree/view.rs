@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::pending::PendingTree;
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{INLINE_CAPACITY, Inode, InodeKind, InodeNumber};
 use crate::node::{BadNode, NodeNumber, NodeRead, NodeWrite};
 use crate::softdep::PageKind;

@@ -110,7 +110,7 @@ fn the_sweep_frees_nothing_after_damage() {
     rig.cut_power();
     rig.disk.state().current.write(map, &[0xFF; 4096]);
     let before = rig.check().used_bytes;
-    block_on(rig.engine.core().sweep()).unwrap();
+    block_on(rig.engine.driver().sweep()).unwrap();
     rig.restart_without_checks();
     assert!(rig.check().used_bytes == before && rig.pool.status().sweep.is_some());
 }

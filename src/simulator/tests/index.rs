@@ -3,7 +3,7 @@
 use super::rig::{MIB, Rig};
 use crate::block_on;
 
-use crate::fs::core::Settings;
+use crate::fs::driver::Settings;
 use crate::fs::format::Geometry;
 use crate::fs::{File, Interruption};
 use crate::iam::tests::groups;

@@ -7,7 +7,7 @@
 use super::rig::{BLOCK, MIB, Rig, filled};
 use crate::device::simulated::{Image, Logged};
 use crate::device::{Action, Request};
-use crate::fs::core::Settings;
+use crate::fs::driver::Settings;
 use crate::fs::format::{
     Fid, Flags, Geometry, Inode, InodeKind, InodeNumber, Pointer, Superblock, get_bit, slot_pointer,
 };
@@ -110,9 +110,9 @@ fn prepare(rules: Rules, set_up: impl AsyncFn(&Rig, &File) -> Result<()>) -> (Ri
 /// Sends all that may be sent, and does all work that is ready, several times over.
 fn write_back_eagerly(rig: &Rig) {
     for _ in 0..12 {
-        rig.engine.core().mutate(|state| state.cache.graph.schedule.expire());
-        let _ = block_on(rig.engine.core().write_round());
-        let _ = block_on(rig.engine.core().run_work(&|_| false));
+        rig.engine.driver().mutate(|state| state.cache.graph.schedule.expire());
+        let _ = block_on(rig.engine.driver().write_round());
+        let _ = block_on(rig.engine.driver().run_work(&|_| false));
     }
 }
 
@@ -171,7 +171,7 @@ async fn create_file(rig: &Rig, _: &File) -> Result<()> {
 
 async fn create_volume(rig: &Rig, _: &File) -> Result<()> {
     let (file, root) = (rig.engine.create_nameless(InodeKind::File, Flags::default(), MIB).await?, rig.engine.root());
-    rig.engine.core().change(|state| state.link(root.cookie(), b"new", file.cookie(), NewId::Volume)).await
+    rig.engine.driver().change(|state| state.link(root.cookie(), b"new", file.cookie(), NewId::Volume)).await
 }
 
 async fn snapshot(rig: &Rig, file: &File) -> Result<()> {
@@ -190,7 +190,7 @@ async fn rename(rig: &Rig, _: &File) -> Result<()> {
 fn a_pointer_waits_for_its_bitmap_bit() {
     let use_up_reserve = async |rig: &Rig, file: &File| {
         for block in 13.. {
-            if rig.engine.core().state.read().require_block().is_err() {
+            if rig.engine.driver().state.read().require_block().is_err() {
                 break;
             }
             file.overwrite(block * BLOCK, filled(1, 512)).await?;
@@ -221,7 +221,7 @@ fn a_copied_indirect_block_waits_for_what_its_original_does() {
     let act = async |rig: &Rig, file: &File| {
         file.overwrite(1004 * BLOCK, filled(2, 512)).await?;
         // Neighbouring pages would share the write that is refused.
-        rig.engine.core().mutate(|state| state.take_page());
+        rig.engine.driver().mutate(|state| state.take_page());
         let _snapshot = file.share(Flags::FROZEN).await?;
         file.overwrite(600 * BLOCK, filled(3, 512)).await
     };
@@ -367,7 +367,7 @@ fn an_entry_that_is_removed_before_it_was_written_cancels_out() {
     rig.disk.state().log = Some(Vec::new());
     block_on(create_file(&rig, &file)).unwrap();
     block_on(rig.engine.unlink(&rig.engine.root(), "new")).unwrap();
-    block_on(rig.engine.core().run_work(&|_| false)).unwrap();
+    block_on(rig.engine.driver().run_work(&|_| false)).unwrap();
     assert!(rig.disk.state().log.as_ref().unwrap().is_empty());
     write_back_eagerly(&rig);
     assert!(!rig.disk.state().log.take().unwrap().iter().any(|request| holds(&request.bytes, b"new")));

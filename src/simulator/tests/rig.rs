@@ -9,7 +9,7 @@ use crate::check::check_device;
 use crate::device::Action;
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::Engine;
-use crate::fs::core::{Core, Settings};
+use crate::fs::driver::{Driver, Settings};
 use crate::fs::format::{Geometry, Inode, Superblock};
 use crate::simulator::keep;
 use crate::{Buffer, CheckReport, Content, ErrorKind, Pool, Volume, VolumeInfo, block_on};
@@ -45,12 +45,12 @@ impl Rig {
 
     pub fn with(geometry: Geometry, settings: Settings) -> Self {
         let disk = SimulatedDisk::new(Image::new(geometry.size()), SimulatedDisk::PLAIN);
-        block_on(Core::format(disk.device(), Superblock::new([7; 16], geometry))).unwrap();
+        block_on(Driver::format(disk.device(), Superblock::new([7; 16], geometry))).unwrap();
         Self::open(disk, settings)
     }
 
     pub fn open(disk: SimulatedDisk, settings: Settings) -> Self {
-        let engine = Engine::without_thread(block_on(Core::open(disk.device(), settings)).unwrap());
+        let engine = Engine::without_thread(block_on(Driver::open(disk.device(), settings)).unwrap());
         Self { disk, settings, pool: Pool::on(engine.clone()), engine }
     }
 

@@ -173,7 +173,7 @@ fn a_volume_that_shares_nothing_has_no_share_counts() {
     let nodes = || {
         (
             rig.used(),
-            block_on(rig.engine.core().look(|state| state.inode(state.geometry.inode_number(0, 0)))).unwrap().size,
+            block_on(rig.engine.driver().look(|state| state.inode(state.geometry.inode_number(0, 0)))).unwrap().size,
         )
             .1
     };
@@ -191,7 +191,7 @@ fn the_limits_of_tags_and_versions_are_clear_refusals() {
     rig.create(&name, MIB);
     assert_eq!(kind(block_on(rig.pool.snapshot(&format!("{name}@{tag}t")))), Some(ErrorKind::Invalid));
     let file = block_on(rig.engine.lookup(&rig.engine.root(), &name)).unwrap().unwrap();
-    let skip_versions = rig.engine.core().change(|state| {
+    let skip_versions = rig.engine.driver().change(|state| {
         let inode = Inode { last_version: u32::MAX - 1, ..state.inode(file.number())? };
         Ok(state.store_inode(file.number(), &inode, Inode::LAST_VERSION, Dep::MET))
     });

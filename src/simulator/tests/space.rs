@@ -7,7 +7,7 @@ use futures_util::future::{Either, FusedFuture, join_all, select};
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
 use crate::device::Action;
-use crate::fs::core::Settings;
+use crate::fs::driver::Settings;
 use crate::fs::format::{Geometry, InodeNumber};
 use crate::{Content, ErrorKind, InitOptions, Location, OpenOptions, Pool, ZeroMode, block_on};
 
@@ -63,7 +63,7 @@ fn a_full_pool_has_every_way_out() {
 #[test]
 fn grown_space_is_not_used_before_the_new_size_is_durable() {
     let rig = Rig::new(32 * MIB);
-    let size = || rig.engine.core().state.read().geometry.size();
+    let size = || rig.engine.driver().state.read().geometry.size();
     let mut grow = pin!(rig.pool.grow(Some(48 * MIB)));
     let watched = std::future::poll_fn(|context| {
         assert_eq!(size(), 32 * MIB);
@@ -116,7 +116,7 @@ fn a_refill_of_the_reserve_is_flushed_at_once_only_after_a_flush_or_bulk_writes(
     let mut refill_is_flushed = |length| {
         let mut write = || block_on(volume.write(blocks.next().unwrap() * BLOCK, filled(1, length))).unwrap();
         while !rig.requests(&mut write).contains(&Action::Zero) {}
-        rig.requests(|| block_on(rig.engine.core().write_round()).unwrap()).contains(&Action::Flush)
+        rig.requests(|| block_on(rig.engine.driver().write_round()).unwrap()).contains(&Action::Flush)
     };
     refill_is_flushed(512);
     assert!(!refill_is_flushed(512));
@@ -154,7 +154,7 @@ fn the_sweep_takes_back_what_a_crash_leaked() {
     assert!(rig.check().leaked_bytes > 0 && rig.pool.status().sweep.is_some());
     rig.restart_without_checks();
     assert!(rig.pool.status().sweep.is_some(), "a clean stop keeps the sweep for later");
-    block_on(rig.engine.core().sweep()).unwrap();
+    block_on(rig.engine.driver().sweep()).unwrap();
     assert_eq!((rig.used(), rig.list()[0].used), (used, 3 * MIB));
     rig.restart();
 }
@@ -170,7 +170,7 @@ fn a_stop_waits_for_the_chore_that_is_under_way() {
     rig.create("after", MIB);
     rig.used();
     rig.disk.state().immediate = false;
-    let mut background = pin!(rig.engine.core().run_in_background(std::future::pending));
+    let mut background = pin!(rig.engine.driver().run_in_background(std::future::pending));
     assert!((0..100).all(|_| background.as_mut().now_or_never().is_none()));
     assert!(rig.disk.state().waiting().any(|request| request.action == Action::Read), "the sweep has begun");
     rig.disk.state().immediate = true;
@@ -185,10 +185,10 @@ fn a_stray_inode_bit_is_swept_whenever_its_page_is_set_up() {
     for steps in 0..24 {
         let mut rig = Rig::with(Geometry::tiny(1), Settings::new(MIB));
         ["a", "b", "c", "d"].into_iter().for_each(|name| drop(rig.create(name, MIB)));
-        rig.engine.core().mutate(|state| state.mark_inode(InodeNumber(9), true));
+        rig.engine.driver().mutate(|state| state.mark_inode(InodeNumber(9), true));
         rig.used();
         rig.cut_power();
-        let mut sweep = Box::pin(rig.engine.core().sweep().fuse());
+        let mut sweep = Box::pin(rig.engine.driver().sweep().fuse());
         (0..steps).for_each(|_| drop(sweep.as_mut().now_or_never()));
         rig.create("on a new page", MIB);
         if !sweep.is_terminated() {

@@ -62,7 +62,7 @@ impl Volumes {
         for _ in 0..setting.operations {
             while self.now.borrow().names.is_empty() && !self.next.borrow().is_empty() && setting.faults == Faults::None
             {
-                pool.core().progress.listen().await;
+                pool.driver().progress.listen().await;
             }
             let chosen = rng.choice(self.now.borrow().names.values().copied());
             if let Some(key) = chosen {

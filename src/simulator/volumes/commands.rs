@@ -239,7 +239,7 @@ impl Volumes {
         trace(format_args!("{time:x}: {command:?}"));
         let outcome = execute(self, command, pool, time, setting).await;
         trace(format_args!("{time:x} ends: {outcome:?}"));
-        pool.core().progress.notify();
+        pool.driver().progress.notify();
         let id = match (outcome, outcomes.is_some()) {
             (Ok(id), true) => id?,
             (Ok(_), false) => return Err(format!("{command:?} should have been refused")),

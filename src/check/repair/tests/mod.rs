@@ -11,7 +11,7 @@ use std::sync::LazyLock;
 use crate::check::{check_device, repair_device};
 use crate::device::Action;
 use crate::device::simulated::{Image, Logged, SimulatedDisk};
-use crate::fs::core::{Core, Settings};
+use crate::fs::driver::{Driver, Settings};
 use crate::fs::format::{Geometry, Superblock};
 use crate::fs::{CheckReport, Engine, Result};
 use crate::runtime::block_on;
@@ -60,7 +60,7 @@ async fn create(pool: &Pool, name: &str, blocks: &[u64]) -> Result<()> {
 /// A pool with every structure, after a clean stop.
 static SOUND: LazyLock<Image> = LazyLock::new(|| {
     let disk = disk_of(&Image::new(GEOMETRY.size()));
-    block_on(Core::format(disk.device(), Superblock::new([7; 16], GEOMETRY))).unwrap();
+    block_on(Driver::format(disk.device(), Superblock::new([7; 16], GEOMETRY))).unwrap();
     let pool = open(&disk).unwrap();
     let build = async {
         for name in ["plain", "other", "ci/base"] {

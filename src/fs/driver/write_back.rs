@@ -4,7 +4,7 @@
 
 use futures_util::future::join_all;
 
-use super::{Core, Stall};
+use super::{Driver, Stall};
 use crate::device::is_host_full;
 use crate::fs::format::InodeNumber;
 use crate::fs::{Error, Result};
@@ -15,7 +15,7 @@ const BESIDE_URGENT: usize = 8;
 const ALONE: usize = 256;
 const WRITES_IN_FLIGHT: usize = 128;
 
-impl Core {
+impl Driver {
     /// Does nothing if another task is in a round.
     pub(crate) async fn write_round(&self) -> Result<()> {
         let targets = self.mutate(|state| {

@@ -1,7 +1,7 @@
 //! Everything that the engine keeps in memory, and access to pages, inodes and the superblock.
 
 use super::{Files, Stall, Try};
-use crate::fs::data::Epoch;
+use crate::fs::file::Epoch;
 use crate::fs::format::{Geometry, Inode, InodeNumber, Pointer, SUPERBLOCKS, Superblock, superblock_page};
 use crate::fs::space::{Frees, Reserve, Search, Work};
 use crate::fs::sweep::Sweep;

@@ -3,7 +3,7 @@
 
 use futures_util::future::join5;
 
-use super::{Core, State};
+use super::{Driver, State};
 use crate::fs::Result;
 use crate::runtime::yield_now;
 use crate::softdep::{Delay, Dep, Target};
@@ -61,7 +61,7 @@ impl State {
     }
 }
 
-impl Core {
+impl Driver {
     /// Runs until the engine stops. `pause` waits for one tick.
     pub(crate) async fn run_in_background(&self, pause: impl AsyncFn()) {
         let ticks = async {

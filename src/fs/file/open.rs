@@ -3,11 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::Result;
-use super::core::{Core, State};
-use super::data::RangeLock;
-use super::format::{Cookie, Flags, Inode, InodeKind, InodeNumber};
-use super::space::Work;
+use super::RangeLock;
+use crate::fs::Result;
+use crate::fs::driver::{Driver, State};
+use crate::fs::format::{Cookie, Flags, Inode, InodeKind, InodeNumber};
+use crate::fs::space::Work;
 use crate::softdep::{Dep, Rule};
 
 /// An open file, directory or index. It stays usable after its last name is removed, until it is dropped.
@@ -15,7 +15,7 @@ use crate::softdep::{Dep, Rule};
 pub struct File(Arc<Open>);
 
 pub(crate) struct Open {
-    core: Arc<Core>,
+    driver: Arc<Driver>,
     cookie: Cookie,
     block_bytes: u64,
     writes: RangeLock,
@@ -23,12 +23,12 @@ pub(crate) struct Open {
 
 impl State {
     /// Opens an inode that has been seen under the same lock. Dropping the result takes that lock.
-    pub(crate) fn open(&mut self, core: &Arc<Core>, cookie: Cookie) -> File {
+    pub(crate) fn open(&mut self, driver: &Arc<Driver>, cookie: Cookie) -> File {
         let is_transient = self.inode(cookie.inode).is_ok_and(|inode| inode.flags.has(Flags::TRANSIENT));
         let (block_bytes, file) = (self.geometry.block_bytes(), self.files.entry(cookie.inode));
         file.settle_on_close |= is_transient;
         File(file.open.upgrade().unwrap_or_else(|| {
-            let open = Arc::new(Open { core: core.clone(), cookie, block_bytes, writes: RangeLock::default() });
+            let open = Arc::new(Open { driver: driver.clone(), cookie, block_bytes, writes: RangeLock::default() });
             file.open = Arc::downgrade(&open);
             open
         }))
@@ -38,7 +38,7 @@ impl State {
 impl Drop for Open {
     fn drop(&mut self) {
         let number = self.cookie.inode;
-        self.core.mutate(|state| {
+        self.driver.mutate(|state| {
             if !state.files.is_open(number) && std::mem::take(&mut state.files.entry(number).settle_on_close) {
                 state.cache.graph.after(Dep::MET, Work::Settle(number));
             }
@@ -47,8 +47,8 @@ impl Drop for Open {
 }
 
 impl File {
-    pub(crate) fn core(&self) -> &Arc<Core> {
-        &self.0.core
+    pub(crate) fn driver(&self) -> &Arc<Driver> {
+        &self.0.driver
     }
 
     pub(crate) fn cookie(&self) -> Cookie {
@@ -68,7 +68,7 @@ impl File {
     }
 
     pub(crate) async fn inode(&self) -> Result<Inode> {
-        self.core().look(|state| state.inode(self.number())).await
+        self.driver().look(|state| state.inode(self.number())).await
     }
 
     /// The size of a file, in bytes.
@@ -83,11 +83,11 @@ impl File {
 
     /// Makes durable every change to it that has returned, and its newest name with the directories above.
     pub async fn sync(&self) -> Result<()> {
-        if self.core().is_read_only {
+        if self.driver().is_read_only {
             return Ok(());
         }
         let number = self.number();
-        let all = self.core().change(|state| {
+        let all = self.driver().change(|state| {
             state.check_health()?;
             let naming = state.naming_of(number)?;
             state.reserve.hurries_next_refill = true;
@@ -96,7 +96,7 @@ impl File {
                 [state.changes_of(number), state.pending_changes_of(number), state.order(Rule::BarrierOnSync, data)];
             Ok(state.join(naming.into_iter().chain(own)))
         });
-        self.core().wait(all.await?).await
+        self.driver().wait(all.await?).await
     }
 }
 

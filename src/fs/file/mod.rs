@@ -2,6 +2,7 @@
 
 mod epoch;
 mod fill;
+mod open;
 mod range_lock;
 mod read;
 mod resize;
@@ -13,12 +14,14 @@ mod zero;
 use std::ops::Range;
 
 pub(crate) use epoch::Epoch;
+pub use open::File;
+pub(crate) use open::Open;
 pub(crate) use range_lock::RangeLock;
 pub use usage::{Extent, Usage};
 pub use zero::ZeroMode;
 
 use crate::fs::ErrorKind;
-use crate::fs::core::{Stall, Try};
+use crate::fs::driver::{Stall, Try};
 use crate::fs::format::{Flags, Inode, InodeKind};
 
 /// The parts of `bytes` block by block: the block's number, and the range within it.

@@ -3,7 +3,7 @@
 use std::ops::{ControlFlow, Range};
 
 use super::{check_readable, range_of};
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{Flags, Inode, InodeNumber};
 use crate::fs::map::Selection;
 use crate::fs::{File, Result};
@@ -68,7 +68,7 @@ impl File {
     }
 
     async fn extents(&self, selection: Selection<'_>, bytes: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
-        self.core().look(|state| check_readable(&state.inode(self.number())?, bytes.end)).await?;
+        self.driver().look(|state| check_readable(&state.inode(self.number())?, bytes.end)).await?;
         let (mut extents, mut reached) = (Vec::new(), bytes.start);
         let visit = |run: Range<u64>| {
             extents.extend([
@@ -106,7 +106,7 @@ impl File {
                 ControlFlow::Continue(())
             }))
         };
-        self.core().scan(self, selection, blocks, gather).await?;
+        self.driver().scan(self, selection, blocks, gather).await?;
         let _ = open.filter(|run| !run.is_empty()).map(visit);
         Ok(())
     }
@@ -122,13 +122,13 @@ impl File {
             fragments += found.iter().map(|(_, pointer)| pointer.extent().fragments).sum::<u64>();
             Ok(ControlFlow::Continue(()))
         };
-        self.core().scan(self, selection, 0..u64::MAX, add).await.map(|()| fragments)
+        self.driver().scan(self, selection, 0..u64::MAX, add).await.map(|()| fragments)
     }
 
     /// The fragments that the file maps. A count that was void is stored, unless the map has changed meanwhile.
     async fn used_fragments(&self) -> Result<u64> {
         let version = |state: &State| state.files.get(self.number()).map(|file| file.map_version);
-        let look = self.core().look(|state| {
+        let look = self.driver().look(|state| {
             let inode = state.inode(self.number())?;
             Ok((state.has_exact_count(&inode).then_some(inode.used), version(state)))
         });
@@ -137,7 +137,7 @@ impl File {
             (None, before) => before,
         };
         let used = self.count(Selection::Mapped).await?;
-        let store = self.core().change(|state| {
+        let store = self.driver().change(|state| {
             state.begin_change()?;
             if version(state) == before { state.store_count(self.number(), used) } else { Ok(()) }
         });
@@ -150,7 +150,7 @@ impl File {
     /// count `miscount` when the copy was made.
     pub(super) async fn recount_through(&self, copy: &Self, miscount: u64) -> Result<()> {
         let used = copy.used_fragments().await?;
-        let store = self.core().change(|state| {
+        let store = self.driver().change(|state| {
             state.begin_change()?;
             if state.files.entry(self.number()).miscounted_like != Some(copy.number()) {
                 return Ok(());

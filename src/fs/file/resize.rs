@@ -19,7 +19,7 @@ impl File {
         }
         let _locked = self.writes().lock(RangeLock::WHOLE_FILE).await;
         let (size, cleaned) = self.clean_tail().await?;
-        self.core().mutate(|state| state.files.entry(self.number()).tail_is_clean = false);
+        self.driver().mutate(|state| state.files.entry(self.number()).tail_is_clean = false);
         self.write_locked(bytes.clone(), Payload::Bytes(data), 0).await?;
         self.set_size(size.max(bytes.end), cleaned, true).await.map(drop)
     }
@@ -34,7 +34,7 @@ impl File {
         }
         // A crash must not show the old size without the old contents.
         let shrunk = self.set_size(size, Dep::MET, false).await?;
-        self.core().wait(shrunk).await?;
+        self.driver().wait(shrunk).await?;
         self.punch_locked(size.next_multiple_of(self.block_bytes())..self.end_of_map(), WhenFull::Skip).await
     }
 
@@ -45,7 +45,7 @@ impl File {
 
     /// Zeroes all that lies past the size. Returns the size, and what a larger one must wait for.
     async fn clean_tail(&self) -> Result<(u64, Dep)> {
-        let look = self.core().look(|state| {
+        let look = self.driver().look(|state| {
             let inode = state.inode(self.number())?;
             check_writable(&inode, 0)?;
             Ok((inode.size, state.files.get(self.number()).is_some_and(|file| file.tail_is_clean)))
@@ -55,11 +55,11 @@ impl File {
             return Ok((size, Dep::MET));
         }
         self.punch_locked(size..self.end_of_map(), WhenFull::Fail).await?;
-        Ok((size, self.core().mutate(|state| state.contents_of(self.number()))))
+        Ok((size, self.driver().mutate(|state| state.contents_of(self.number()))))
     }
 
     async fn set_size(&self, size: u64, after: Dep, tail_is_clean: bool) -> Result<Dep> {
-        let change = self.core().change(|state| {
+        let change = self.driver().change(|state| {
             state.begin_change()?;
             let inode = Inode { size, ..state.inode(self.number())? };
             check_writable(&inode, 0)?;

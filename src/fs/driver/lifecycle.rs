@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::{Core, State};
+use super::{Driver, State};
 use crate::device::{Action, Device};
 use crate::fs::format::{
     BACKLOG_CAPACITY, BALLAST, Geometry, Inode, InodeKind, InodeNumber, MAX_POOL_SIZE, SUPERBLOCKS, Subtree,
@@ -36,7 +36,7 @@ impl Settings {
     }
 }
 
-impl Core {
+impl Driver {
     fn new(device: Device, superblock: Superblock, settings: Settings) -> Self {
         let mut state = State::new(superblock, settings.cache_bytes, settings.rules);
         state.sweep.wanted = settings.sweep;
@@ -59,10 +59,10 @@ impl Core {
             erased.map_err(|error| Error::device("write", address.byte(), &error))?;
         }
         device.flush().await?;
-        let core = Self::new(device, superblock, Settings::new(1 << 20));
-        core.provision(0, BALLAST.end().byte()).await?;
-        core.provision_group(0).await?;
-        let saved = core.mutate(|state| {
+        let driver = Self::new(device, superblock, Settings::new(1 << 20));
+        driver.provision(0, BALLAST.end().byte()).await?;
+        driver.provision_group(0).await?;
+        let saved = driver.mutate(|state| {
             let system = |kind: InodeKind| Inode { links: 1, ..Inode::new(kind, 1) };
             let inodes = [
                 (InodeNumber::ROOT, system(InodeKind::Directory)),
@@ -71,7 +71,7 @@ impl Core {
             ];
             state.set_up_group(&inodes)
         });
-        core.wait(saved).await
+        driver.wait(saved).await
     }
 
     pub(crate) async fn provision(&self, offset: u64, length: u64) -> Result<()> {
@@ -104,12 +104,12 @@ impl Core {
             superblock.sequence = superblock.sequence.wrapping_add(0x1_0000_9E37);
             (superblock.sweep_from, superblock.backlog, superblock.token) = (Some(0), 0, 0);
         }
-        let core = Self::new(device, superblock, settings);
-        if let Err(error) = core.resume_backlog().await {
+        let driver = Self::new(device, superblock, settings);
+        if let Err(error) = driver.resume_backlog().await {
             tracing::warn!("cannot resume the unfinished frees, so a sweep will find them: {error}");
-            core.mutate(|state| state.superblock.sweep_from = Some(0));
+            driver.mutate(|state| state.superblock.sweep_from = Some(0));
         }
-        Ok(core)
+        Ok(driver)
     }
 
     async fn resume_backlog(&self) -> Result<()> {

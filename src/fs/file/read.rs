@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use smallvec::SmallVec;
 
 use super::{Epoch, by_block, check_readable, range_of, widen};
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::InodeNumber;
 use crate::fs::{Error, File, Result};
 use crate::runtime::Buffer;
@@ -39,7 +39,7 @@ impl File {
     /// Reads `length` bytes, all of which lie within the file's size. Holes read as zeroes.
     pub async fn read(&self, offset: u64, length: usize) -> Result<Buffer> {
         let bytes = range_of(offset, length as u64)?;
-        let sectors = widen(&bytes, self.core().device.traits.sector);
+        let sectors = widen(&bytes, self.driver().device.traits.sector);
         let mut buffer = self.read_sectors(sectors.clone(), bytes.end).await?;
         buffer.split_to((offset - sectors.start) as usize);
         Ok(buffer.split_to(length))
@@ -47,7 +47,7 @@ impl File {
 
     /// Reads whole sectors of a file that must have at least `end` bytes.
     pub(super) async fn read_sectors(&self, bytes: Range<u64>, end: u64) -> Result<Buffer> {
-        let (runs, _in_flight) = self.core().look(|state| state.plan_read(self.number(), bytes.clone(), end)).await?;
+        let (runs, _in_flight) = self.driver().look(|state| state.plan_read(self.number(), bytes.clone(), end)).await?;
         let mut buffer = Buffer::recycled((bytes.end - bytes.start) as usize);
         if let [(at, _)] = runs[..] {
             return self.read_run(at, buffer).await;
@@ -65,6 +65,6 @@ impl File {
             buffer.fill(0);
             return Ok(buffer);
         };
-        self.core().device.read(at, buffer).await.map_err(|error| Error::device("read", at, &error))
+        self.driver().device.read(at, buffer).await.map_err(|error| Error::device("read", at, &error))
     }
 }

@@ -7,7 +7,7 @@ use futures_util::future::LocalBoxFuture;
 use parking_lot::RwLockWriteGuard;
 
 use super::load::Pins;
-use super::{Core, Need, Stall, State, Try};
+use super::{Driver, Need, Stall, State, Try};
 use crate::fs::Result;
 use crate::softdep::Dep;
 
@@ -22,7 +22,7 @@ enum Turn {
     Listen,
 }
 
-impl Core {
+impl Driver {
     /// Runs a step that cannot stall, and then tidies up after it.
     pub(crate) fn mutate<T>(&self, step: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.write();

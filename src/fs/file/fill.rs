@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::write::{Payload, Step, in_place};
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Extent, InodeNumber, Pointer, root_of, root_shape};
 use crate::fs::space::Priority;
 use crate::fs::{Error, File, Result};
@@ -101,26 +101,26 @@ impl State {
 
 impl File {
     pub(super) async fn fill(&self, payload: Payload, fill: Fill) -> Result<()> {
-        let core = self.core();
+        let driver = self.driver();
         let mut outcome = self.write_new_space(payload, &fill).await;
         if outcome.is_ok() {
-            outcome = core.change(|state| state.install(self.number(), &fill)).await;
+            outcome = driver.change(|state| state.install(self.number(), &fill)).await;
         }
         if outcome.is_err() {
-            core.mutate(|state| {
+            driver.mutate(|state| {
                 state.files.entry(self.number()).filling.retain(|filling| filling.0 != fill.block);
                 state.free(fill.taken);
             });
         }
-        core.progress.notify();
+        driver.progress.notify();
         outcome
     }
 
     /// The old block cannot be freed meanwhile: whoever could remove its pointer waits for this write.
     async fn write_new_space(&self, payload: Payload, fill: &Fill) -> Result<()> {
-        let (device, old) = (&self.core().device, fill.old.extent());
+        let (device, old) = (&self.driver().device, fill.old.extent());
         if fill.drains() {
-            self.core().mutate(|state| state.epoch.drain()).await;
+            self.driver().mutate(|state| state.epoch.drain()).await;
         }
         let buffer = match payload {
             Payload::Bytes(data) if fill.length() == fill.new.bytes() => data,

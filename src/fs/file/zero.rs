@@ -39,10 +39,10 @@ impl File {
         let bytes = range_of(offset, length)?;
         if !mode.provision {
             return self.punch(bytes, WhenFull::Fail).await;
-        } else if mode.fast && !self.core().device.zeroes_cheaply() {
+        } else if mode.fast && !self.driver().device.zeroes_cheaply() {
             return Err(Error::new(ErrorKind::Unsupported, "this device has to write its zeroes"));
         }
-        let _locked = self.writes().lock(widen(&bytes, self.core().device.traits.sector)).await;
+        let _locked = self.writes().lock(widen(&bytes, self.driver().device.traits.sector)).await;
         let mut start = bytes.start;
         loop {
             let end = (start + 1).next_multiple_of(PROVISION_STEP).min(bytes.end);
@@ -61,8 +61,8 @@ impl File {
     }
 
     async fn punch(&self, bytes: Range<u64>, when_full: WhenFull) -> Result<()> {
-        let _locked = self.writes().lock(widen(&bytes, self.core().device.traits.sector)).await;
-        let writable = self.core().look(|state| {
+        let _locked = self.writes().lock(widen(&bytes, self.driver().device.traits.sector)).await;
+        let writable = self.driver().look(|state| {
             state.check_health()?;
             check_writable(&state.inode(self.number())?, bytes.end)
         });
@@ -78,7 +78,7 @@ impl File {
         let tail = (blocks.end * block_bytes).max(head.end)..bytes.end;
         for part in [head, tail].into_iter().filter(|part| !part.is_empty()) {
             let block = part.start / block_bytes;
-            let pointer = self.core().look(|state| state.pointer(&state.inode(self.number())?, block)).await?;
+            let pointer = self.driver().look(|state| state.pointer(&state.inode(self.number())?, block)).await?;
             let stored = part.start..part.end.min(block * block_bytes + pointer.extent().bytes());
             if !stored.is_empty() {
                 when_full.judge(self.write_locked(stored, Payload::Zeroes, 0).await)?;
@@ -86,10 +86,10 @@ impl File {
         }
         // Looked for first, so that punching untouched space changes nothing at all.
         while let Some((_, next)) =
-            self.core().look(|state| state.next_to_punch(&state.inode(self.number())?, blocks.clone())).await?
+            self.driver().look(|state| state.next_to_punch(&state.inode(self.number())?, blocks.clone())).await?
         {
             let step = self
-                .core()
+                .driver()
                 .change(|state| state.begin_change().and_then(|()| state.punch_step(self.number(), next.clone())));
             when_full.judge(step.await.map(drop))?;
             blocks.start = next.end;

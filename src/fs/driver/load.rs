@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 
-use super::Core;
+use super::Driver;
 use crate::fs::{Error, Result};
 use crate::runtime::Buffer;
 use crate::softdep::{PAGE, PageAddress, PageId};
@@ -11,27 +11,27 @@ const MOST_PAGES_AT_ONCE: usize = 64;
 
 /// The pages that one operation had to read. They stay cached until it ends, so it ends in any cache.
 pub(super) struct Pins<'a> {
-    core: &'a Core,
+    driver: &'a Driver,
     pages: Vec<(PageAddress, u64)>,
     /// A page may have been freed since the operation asked for it. Only a second failure is believed.
     failed_once: Option<PageId>,
 }
 
 impl<'a> Pins<'a> {
-    pub(super) fn new(core: &'a Core) -> Self {
-        Self { core, pages: Vec::new(), failed_once: None }
+    pub(super) fn new(driver: &'a Driver) -> Self {
+        Self { driver, pages: Vec::new(), failed_once: None }
     }
 }
 
 impl Drop for Pins<'_> {
     fn drop(&mut self) {
         if !self.pages.is_empty() {
-            self.core.mutate(|state| self.pages.drain(..).for_each(|pin| state.cache.unpin(pin)));
+            self.driver.mutate(|state| self.pages.drain(..).for_each(|pin| state.cache.unpin(pin)));
         }
     }
 }
 
-impl Core {
+impl Driver {
     /// Reads `pages`, or waits for whoever does. Only a failure of the first is an error.
     pub(super) async fn load(&self, mut pages: Vec<PageId>, pins: &mut Pins<'_>) -> Result<()> {
         let Some(&needed) = pages.first() else { return Ok(()) };

@@ -2,7 +2,7 @@
 //! a count, so the cost does not depend on the size.
 
 use super::{RangeLock, check_readable, check_writable};
-use crate::fs::core::{State, Try};
+use crate::fs::driver::{State, Try};
 use crate::fs::format::{Flags, Inode, InodeKind, InodeNumber};
 use crate::fs::{File, Result};
 use crate::softdep::{Dep, Rule};
@@ -32,7 +32,7 @@ impl File {
     /// A file with no name that holds every write that has been answered. Writes in flight end first.
     pub(crate) async fn share(&self, flags: Flags) -> Result<Self> {
         let locked = self.writes().lock(RangeLock::WHOLE_FILE).await;
-        let change = self.core().change(|state| {
+        let change = self.driver().change(|state| {
             state.begin_change()?;
             let free = state.find_free_inode()?;
             let mut copy = Inode { flags, ..state.blank_inode(InodeKind::File, free.generation) };
@@ -41,7 +41,7 @@ impl File {
             state.note_map_change(free.inode);
             let miscount = (!state.has_exact_count(&copy)).then_some(copy.used);
             state.files.entry(self.number()).miscounted_like = miscount.map(|_| free.inode);
-            Ok((state.open(self.core(), free), miscount))
+            Ok((state.open(self.driver(), free), miscount))
         });
         let (copy, miscount) = change.await?;
         drop(locked);
@@ -55,7 +55,7 @@ impl File {
     /// Takes the contents and size of `source`, which nobody writes, in one sector write.
     pub(crate) async fn switch_to(&self, source: &Self) -> Result<()> {
         let _locked = self.writes().lock(RangeLock::WHOLE_FILE).await;
-        let change = self.core().change(|state| {
+        let change = self.driver().change(|state| {
             state.begin_change()?;
             let old = state.inode(self.number())?;
             check_writable(&old, 0)?;
@@ -70,6 +70,6 @@ impl File {
             Ok(switched)
         });
         // A write in place to what is shared now must not come before the switch that makes it so.
-        self.core().wait(change.await?).await
+        self.driver().wait(change.await?).await
     }
 }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::fill::Fill;
 use super::{Epoch, by_block, check_writable, range_of, widen};
 use crate::device::Action;
-use crate::fs::core::{Stall, State, Try};
+use crate::fs::driver::{Stall, State, Try};
 use crate::fs::format::{Inode, InodeNumber, Pointer};
 use crate::fs::{Error, File, Result};
 use crate::runtime::Buffer;
@@ -125,28 +125,28 @@ impl File {
     /// poll. After an error, each sector holds its old or its new contents.
     pub async fn overwrite(&self, offset: u64, data: Buffer) -> Result<()> {
         let bytes = range_of(offset, data.len() as u64)?;
-        let _locked = self.writes().lock(widen(&bytes, self.core().device.traits.sector)).await;
+        let _locked = self.writes().lock(widen(&bytes, self.driver().device.traits.sector)).await;
         self.write_locked(bytes.clone(), Payload::Bytes(data), bytes.end).await
     }
 
     /// As [`Self::overwrite`], when a sync is likely to follow. The map's pages are written beside the data, so
     /// that the sync has only to flush.
     pub(crate) async fn overwrite_before_sync(&self, offset: u64, data: Buffer) -> Result<()> {
-        join(self.overwrite(offset, data), self.core().write_ahead(self.number())).await.0
+        join(self.overwrite(offset, data), self.driver().write_ahead(self.number())).await.0
     }
 
     /// Writes to a file that must have at least `end` bytes. The caller has locked the sectors.
     pub(super) async fn write_locked(&self, bytes: Range<u64>, mut payload: Payload, end: u64) -> Result<()> {
-        let mut sectors = widen(&bytes, self.core().device.traits.sector);
+        let mut sectors = widen(&bytes, self.driver().device.traits.sector);
         if bytes.is_empty() {
-            return self.core().look(|state| check_writable(&state.inode(self.number())?, end)).await;
+            return self.driver().look(|state| check_writable(&state.inode(self.number())?, end)).await;
         } else if sectors != bytes {
             payload = Payload::Bytes(Box::pin(self.complete_sectors(bytes, &sectors, payload, end)).await?);
         }
         while !sectors.is_empty() {
-            let mut plan = self.core().look(|state| state.plan_in_place(self.number(), sectors.clone(), end)).await?;
+            let mut plan = self.driver().look(|state| state.plan_in_place(self.number(), sectors.clone(), end)).await?;
             if plan.length == 0 {
-                plan = self.core().change(|state| state.plan_write(self.number(), sectors.clone(), end)).await?;
+                plan = self.driver().change(|state| state.plan_write(self.number(), sectors.clone(), end)).await?;
             }
             sectors.start += plan.length;
             match plan.steps[..] {
@@ -167,7 +167,7 @@ impl File {
         payload: Payload,
         end: u64,
     ) -> Result<Buffer> {
-        let sector = self.core().device.traits.sector;
+        let sector = self.driver().device.traits.sector;
         let mut whole = Buffer::zeroed((sectors.end - sectors.start) as usize);
         let head = (bytes.start > sectors.start).then_some(sectors.start);
         let tail = (bytes.end < sectors.end).then_some(sectors.end - sector).filter(|&tail| Some(tail) != head);
@@ -203,7 +203,7 @@ impl File {
     }
 
     async fn write_run(&self, at: u64, length: u64, is_new: bool, payload: Payload) -> Result<()> {
-        let device = &self.core().device;
+        let device = &self.driver().device;
         // Zeroing part of a host's page would go through its page cache.
         let can_zero = || (at | length).is_multiple_of(PAGE as u64) && device.zeroes_cheaply();
         let result = match payload {

@@ -9,21 +9,20 @@ mod drive;
 mod files;
 mod lifecycle;
 mod load;
-mod stall;
 mod state;
 mod write_back;
 
 use parking_lot::RwLock;
 
+pub(crate) use super::stall::{Need, Stall, Try};
 pub(crate) use files::Files;
 pub(crate) use lifecycle::Settings;
-pub(crate) use stall::{Need, Stall, Try};
 pub(crate) use state::State;
 
 use crate::device::Device;
 use crate::runtime::Event;
 
-pub(crate) struct Core {
+pub(crate) struct Driver {
     pub device: Device,
     pub state: RwLock<State>,
     /// A load, a write-back round, a refill, a batch of work or a block fill has ended.
