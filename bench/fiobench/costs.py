@@ -6,6 +6,7 @@ import struct
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -153,7 +154,8 @@ def create_from(settings: Settings) -> str:
             return timed("mke2fs", "-q", "-t", "ext4", "-d", settings.tree, image) + timed("sync", image)
 
     cases = {"`mke2fs -d`, then `sync`": theirs, "`softpool create --from`": ours}
-    times = medians(settings, cases, statistics.median)
+    median: Callable[[Sequence[float]], float] = statistics.median
+    times = medians(settings, cases, median)
     rows = [[name, milliseconds(time), ratio(next(iter(times.values())), time)] for name, time in times.items()]
     return section(f"A volume from {settings.tree}", ["Command", "Time", "Speed"], rows)
 

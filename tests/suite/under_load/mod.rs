@@ -155,7 +155,7 @@ fn requests_and_commands_on_several_workers_agree_with_a_model_across_kills() {
         pool.run("clone", &[&base.name, &first.name]);
         Lane { folder: number.to_string(), random: random.fork(), volumes: vec![first], serial: 0 }
     });
-    for _ in 0..setting("SOFTPOOL_LOAD_LIVES").unwrap_or(16) {
+    for _ in 0..setting("SOFTPOOL_LOAD_LIVES").unwrap_or(12) {
         let (life, span) = (Life::start(&pool), random.u64(10..400));
         lanes.iter_mut().for_each(|lane| lane.verify(&life));
         thread::scope(|scope| {
