@@ -1,36 +1,80 @@
-//! Recognising images that are not raw.
+//! Recognising images that are not raw, and tars that are packed in a way that is not read.
 
 use std::path::Path;
 
 use crate::device::Location;
+use crate::ext4::{Packing, is_tar, unread_packing};
 use crate::server::quoted;
 
 /// Where the signature is, the signature, and qemu-img's name for the format.
-const CONTAINERS: [(usize, &[u8], &str); 10] = [
+const CONTAINERS: [(usize, &[u8], &str); 13] = [
     (0, b"QFI\xfb\0\0\0\x01", "qcow"),
     (0, b"QFI\xfb", "qcow2"),
     (0, b"QED\0", "qed"),
     (0, b"KDMV", "vmdk"),
+    (0, b"COWD", "vmdk"),
     (0, b"# Disk DescriptorFile", "vmdk"),
     (0, b"vhdxfile", "vhdx"),
     (0, b"conectix", "vpc"),
     (0, b"WithoutFreeSpace", "parallels"),
     (0, b"WithouFreSpacExt", "parallels"),
+    (0, b"Bochs Virtual HD Image", "bochs"),
+    (0, b"#!/bin/sh\n#V2.0 Format\n", "cloop"),
     (64, b"\x7f\x10\xda\xbe", "vdi"),
 ];
 
-const COMPRESSORS: [(&[u8], &str); 4] =
-    [(b"\x1f\x8b\x08", "gzip"), (b"\xfd7zXZ\0", "xz"), (b"\x28\xb5\x2f\xfd", "zstd"), (b"BZh91AY&SY", "bzip2")];
+/// Those that have a signature only in their last sector.
+const TRAILERS: [(&[u8], &str); 2] = [(b"conectix", "vpc"), (b"koly\0\0\0\x04", "dmg")];
 
-/// If an image that starts with `head` is not raw: what it is, and how to import it.
-pub(super) fn advice(head: &[u8], pool: &Location, name: &str, file: &Path) -> Option<String> {
-    let file = if file == Path::new("-") { "FILE".into() } else { quoted(file.display()) };
-    let (pool, volume) = (quoted(pool), quoted(name));
-    if let Some((_, tool)) = COMPRESSORS.iter().find(|(signature, _)| head.starts_with(signature)) {
-        return Some(format!("it is compressed, not raw; run: {tool} -dc {file} | softpool import {pool} {volume} -"));
+/// The signature, what it is, and the commands that bring a raw image in. `IMPORT` takes a file, or `-`.
+const OTHERS: [(&[u8], &str, &str); 14] = [
+    (b"PK\x03\x04", "a zip archive", "unzip -p FILE | IMPORT -"),
+    (b"PK\x07\x08PK", "a zip archive", "unzip -p FILE | IMPORT -"),
+    (b"7z\xbc\xaf\x27\x1c", "a 7z archive", "7z x -so FILE | IMPORT -"),
+    (b"Rar!\x1a\x07", "a RAR archive", "bsdtar -xOf FILE | IMPORT -"),
+    (b"MSCF\0\0\0\0", "a cabinet archive", "bsdtar -xOf FILE | IMPORT -"),
+    (b"xar!\0\x1c", "a xar archive", "bsdtar -xOf FILE | IMPORT -"),
+    (b"070701", "a cpio archive", "bsdtar -xOf FILE | IMPORT -"),
+    (b"070702", "a cpio archive", "bsdtar -xOf FILE | IMPORT -"),
+    (b"070707", "a cpio archive", "bsdtar -xOf FILE | IMPORT -"),
+    (b"\x3a\xff\x26\xed", "an Android sparse image", "simg2img FILE raw.img && IMPORT raw.img"),
+    (b"EVF\x09\x0d\x0a\xff\0", "an EWF image", "ewfexport -u -f raw -t - FILE | IMPORT -"),
+    (b"partclone-image", "a Partclone image", "partclone.restore -W -s FILE -o raw.img && IMPORT raw.img"),
+    (b"\0ntfsclone-image", "an ntfsclone image", "ntfsclone -r -o raw.img FILE && IMPORT raw.img"),
+    (b"VMA\0\0\0\0\x01", "a Proxmox backup", "vma extract FILE disks && IMPORT disks/DISK.raw"),
+];
+
+fn shown(file: &Path) -> String {
+    if file == Path::new("-") { "FILE".into() } else { quoted(file.display()) }
+}
+
+/// If an image with this start and last sector is not raw: what it is, and how to import it.
+pub(super) fn advice(head: &[u8], tail: &[u8], pool: &Location, name: &str, file: &Path) -> Option<String> {
+    let (file, target) = (shown(file), format!("{} {}", quoted(pool), quoted(name)));
+    if is_tar(head) {
+        return Some(format!(
+            "it is a tar, not a raw image; for the one image in it, run: tar -xOf {file} | softpool import {target} - \
+             (for a file system with its files: softpool create {target} --size SIZE --from {file})"
+        ));
     }
-    let (_, _, format) =
-        CONTAINERS.iter().find(|(at, signature, _)| head.get(*at..).is_some_and(|rest| rest.starts_with(signature)))?;
+    // A dmg starts with its first compressed block.
+    let trailer = TRAILERS.iter().find(|(signature, _)| tail.starts_with(signature)).map(|&(_, format)| format);
+    if let Some((packing, command)) = Packing::of(head).filter(|_| trailer.is_none()).map(Packing::name_and_command) {
+        return Some(format!(
+            "it is compressed with {packing}, not raw; run: {command} {file} | softpool import {target} -"
+        ));
+    }
+    if let Some((_, what, commands)) = OTHERS.iter().find(|(signature, ..)| head.starts_with(signature)) {
+        let word = |word| match word {
+            "FILE" => file.clone(),
+            "IMPORT" => format!("softpool import {target}"),
+            _ => String::from(word),
+        };
+        let commands: Vec<_> = commands.split(' ').map(word).collect();
+        return Some(format!("it is {what}, not a raw image; run: {}", commands.join(" ")));
+    }
+    let is_there = |at: usize, signature| head.get(at..).is_some_and(|rest| rest.starts_with(signature));
+    let format = CONTAINERS.iter().find(|(at, signature, _)| is_there(*at, signature)).map(|it| it.2).or(trailer)?;
     let size = match head.get(24..).and_then(<[u8]>::first_chunk) {
         Some(&bytes) if format.starts_with("qcow") => u64::from_be_bytes(bytes).to_string(),
         _ => "VIRTUAL_SIZE".into(),
@@ -42,7 +86,16 @@ pub(super) fn advice(head: &[u8], pool: &Location, name: &str, file: &Path) -> O
     let export: String = name.bytes().map(escape).collect();
     Some(format!(
         "it is a {format} image, not a raw one; with the pool being served, run: \
-         softpool create {pool} {volume} --size {size} --fs none && \
+         softpool create {target} --size {size} --fs none && \
          qemu-img convert -n --target-is-zero -f {format} -O raw {file} nbd://127.0.0.1/{export}"
+    ))
+}
+
+/// If a tar that starts with `head` is packed in a way that is not read: that way, and a pipe that brings it in.
+pub(super) fn tar_advice(head: &[u8], pool: &Location, name: &str, size: u64, file: &Path) -> Option<String> {
+    let (packing, command) = unread_packing(head)?.name_and_command();
+    let (file, pool, name) = (shown(file), quoted(pool), quoted(name));
+    Some(format!(
+        "it is packed with {packing}; run: {command} {file} | softpool create {pool} {name} --size {size} --from -"
     ))
 }

@@ -17,11 +17,11 @@ use super::import::Source;
 use super::output::Output;
 use super::target::Target;
 use super::text::{date, table};
-use super::{interrupt, streams};
+use super::{containers, interrupt, streams};
 use crate::VolumeInfo;
 use crate::device::Location;
 use crate::ext4::{self, Entry, Keep, Kind, Skipped};
-use crate::server::control::{Command, FileAction};
+use crate::server::control::{Command, FileAction, Filled};
 
 const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
 /// How a server of any version turns down an option that it does not know.
@@ -197,8 +197,20 @@ fn send<T: DeserializeOwned>(pool: &Location, command: Command, mut source: Sour
 
 /// Runs a `create` that takes a tar, which `source` is or becomes.
 pub(super) fn fill(pool: &Location, command: Command, source: &Path) -> Outcome<VolumeInfo> {
+    let Filled { volume, warnings } = send_tar(pool, command, source)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(volume)
+}
+
+fn send_tar(pool: &Location, command: Command, source: &Path) -> Outcome<Filled> {
     if source == Path::new("-") || !source.is_dir() {
-        return send(pool, command, Source::open(source, pool)?);
+        let tar = Source::open(source, pool)?;
+        if let Command::Create { name, size, .. } = &command
+            && let Some(advice) = containers::tar_advice(&tar.ends().0, pool, name, *size, source)
+        {
+            return Err(advice).about(&tar.name);
+        }
+        return send(pool, command, tar);
     }
     if let Location::Path(path) = pool
         && let (Ok(path), Ok(folder)) = (path.canonicalize(), source.canonicalize())

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
 use nix::errno::Errno;
@@ -19,6 +19,7 @@ use crate::server::control::{CHUNK, Command, Piece};
 
 /// Zeroes are left out in stretches of this size: the pool gains nothing from smaller ones.
 const GRAIN: usize = 64 << 10;
+const SECTOR: usize = 512;
 
 /// A file that the user named for reading; `-` is stdin.
 pub(super) struct Source {
@@ -48,6 +49,17 @@ impl Source {
         let seekable = metadata.is_file() || metadata.file_type().is_block_device();
         let length = seekable.then(|| measure().ok()).flatten();
         Ok(Self { file, name, length })
+    }
+
+    /// The first and the last sector of what is left, which stays unread. Zeroes for a pipe.
+    pub fn ends(&self) -> ([u8; SECTOR], [u8; SECTOR]) {
+        let sector_at = |skipped: u64| {
+            let mut sector = [0; SECTOR];
+            // The reading proper reports any failure.
+            _ = (&self.file).stream_position().and_then(|start| self.file.read_at(&mut sector, start + skipped));
+            sector
+        };
+        (sector_at(0), sector_at(self.length.unwrap_or(0).saturating_sub(SECTOR as u64)))
     }
 
     /// Short only at the end.
@@ -86,12 +98,12 @@ pub(super) fn pieces(mut data: &[u8], grain: usize) -> impl Iterator<Item = Piec
 
 pub(super) fn run(pool: &Location, name: String, path: &Path, raw: bool, output: Output) -> Outcome {
     let mut source = Source::open(path, pool)?;
-    let mut chunk = Vec::with_capacity(CHUNK);
+    let (mut chunk, (_, tail)) = (Vec::with_capacity(CHUNK), source.ends());
     source.read_chunk(&mut chunk)?;
     if chunk.is_empty() {
         return Err("it is empty; give a raw image").about(&source.name);
     }
-    if !raw && let Some(advice) = containers::advice(&chunk, pool, &name, path) {
+    if !raw && let Some(advice) = containers::advice(&chunk, &tail, pool, &name, path) {
         return Err(advice).about(&source.name);
     }
     let mut length = 0;

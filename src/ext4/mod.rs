@@ -5,6 +5,8 @@
 //! Files cross between a volume and the user's machine as tar streams, because the process that holds the volume
 //! may not be able to open the user's files. [`local`] is the user's half.
 
+mod acl;
+mod admit;
 mod allocate;
 mod archive;
 mod attributes;
@@ -34,10 +36,12 @@ mod superblock;
 #[cfg(test)]
 pub(crate) mod tests;
 mod walk;
+mod warnings;
 mod xattr;
 
 use std::io;
 
+pub(crate) use archive::{Packing, is_tar, unread_packing};
 pub(crate) use attributes::Kind;
 pub(crate) use edit::{Keep, put, remove};
 pub(crate) use error::Error;

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::io::{self, Read};
 
+use super::admit::{ContainerSigns, admit};
 use super::archive::{Body, Member, Reader};
 use super::attributes::{Attributes, Kind};
 use super::bytes::Fields;
@@ -16,25 +17,28 @@ use super::superblock::{self, Superblock, at};
 use super::{Disk, Error};
 
 impl Recipe {
-    /// Formats a volume that reads as zeroes, and fills it from a plain, gzip or zstd tar.
-    pub fn format_from(&self, disk: &dyn Disk, tar: &mut dyn Read) -> Result<(), Error> {
+    /// Formats a volume that reads as zeroes, and fills it from a tar. Returns warnings for the user.
+    pub fn format_from(&self, disk: &dyn Disk, tar: &mut dyn Read) -> Result<Vec<String>, Error> {
         self.lay_out(disk)?;
-        fill(disk, self, tar)?;
-        self.give_root(disk)
+        let warnings = fill(disk, self, tar)?;
+        self.give_root(disk).map(|()| warnings)
     }
 }
 
-pub(super) fn fill(disk: &dyn Disk, recipe: &Recipe, tar: &mut dyn Read) -> Result<(), Error> {
-    let (mut reader, mut needs) = (Reader::new(tar)?, Needs::default());
+pub(super) fn fill(disk: &dyn Disk, recipe: &Recipe, tar: &mut dyn Read) -> Result<Vec<String>, Error> {
+    let (mut reader, mut needs) = (Reader::of_any_writer(tar)?, Needs::default());
     let result = Filesystem::change(disk, |fs| {
         let mut import = Import { fs, writer: DataWriter::new(fs), parent: None };
-        while let Some(member) = reader.next()? {
+        let mut signs = ContainerSigns::default();
+        while let Some(mut member) = reader.next()? {
+            admit(&mut member, &mut reader.warnings);
             needs
                 .add(&member)
+                .and_then(|()| signs.look_at(&member, &mut reader.warnings))
                 .and_then(|()| import.add(&member, &mut reader))
                 .map_err(|error| error.at(&member.path))?;
         }
-        Ok(())
+        fs.resolve_acls(&mut reader.accounts, &mut reader.warnings).map(|()| reader.warnings.lines())
     });
     let Err(Error::Full) = result else { return result };
     while let Some(member) = reader.next()? {
@@ -56,7 +60,7 @@ impl<'f> Import<'f> {
         let Some(name) = names.pop() else {
             self.parent = None;
             return match member.body {
-                Body::Folder => self.update(self.fs.inode(ROOT)?, &member.attributes),
+                Body::Folder => self.update(self.fs.inode(ROOT)?, member, reader),
                 _ => Err(PathProblem::IsAFolder.into()),
             };
         };
@@ -91,14 +95,15 @@ impl<'f> Import<'f> {
         member: &Member,
         reader: &mut Reader<'_>,
     ) -> Result<(), Error> {
-        let (fs, attributes) = (self.fs, &member.attributes);
+        let (fs, attributes) = (self.fs, &Attributes { xattrs: Vec::new(), ..member.attributes });
         let mut inode;
         match &member.body {
             Body::Folder => {
-                return match parent.lookup(name)?.map(|number| fs.inode(number)).transpose()? {
-                    Some(folder) if folder.kind == Kind::Folder => self.update(folder, attributes),
-                    _ => fs.make_folder(parent, name, attributes).map(drop),
+                let folder = match parent.lookup(name)?.map(|number| fs.inode(number)).transpose()? {
+                    Some(folder) if folder.kind == Kind::Folder => folder,
+                    _ => fs.make_folder(parent, name, attributes)?,
                 };
+                return self.update(folder, member, reader);
             }
             Body::HardLink(target) => {
                 let inode = fs.resolve(target, false, None).and_then(|resolved| Ok(resolved.existing()?));
@@ -120,13 +125,14 @@ impl<'f> Import<'f> {
                 inode.set_device(*device)?;
             }
         }
+        fs.set_most_xattrs(&mut inode, member, &mut reader.warnings)?;
         fs.save(&mut inode)?;
         fs.link(parent, name, &inode)
     }
 
-    fn update(&self, mut folder: Inode, attributes: &Attributes) -> Result<(), Error> {
-        folder.set_attributes(attributes);
-        self.fs.set_xattrs(&mut folder, &attributes.xattrs)?;
+    fn update(&self, mut folder: Inode, member: &Member, reader: &mut Reader<'_>) -> Result<(), Error> {
+        folder.set_attributes(&member.attributes);
+        self.fs.set_most_xattrs(&mut folder, member, &mut reader.warnings)?;
         self.fs.save(&mut folder)
     }
 }

@@ -50,7 +50,7 @@ impl<'a> Stored<'a> {
     }
 }
 
-fn is_acl(name: &[u8]) -> bool {
+pub(super) fn is_acl(name: &[u8]) -> bool {
     name == ACCESS_ACL || name == DEFAULT_ACL
 }
 
@@ -92,9 +92,9 @@ fn parse(inode: &Inode, area: &[u8], mut at: usize, xattrs: &mut Vec<Xattr>) -> 
     Ok(())
 }
 
-/// Lays out attributes that fit in a zeroed area, and returns the hash of them all.
-fn lay_out(area: &mut [u8], mut at: usize, attributes: &[Stored<'_>]) -> u32 {
-    let (mut value_at, mut total) = (area.len(), 0u32);
+/// Lays out attributes that fit in a zeroed block or in an inode's spare bytes, and returns the hash of them all.
+fn lay_out(area: &mut [u8], is_block: bool, attributes: &[Stored<'_>]) -> u32 {
+    let (mut at, mut value_at, mut total) = (if is_block { BLOCK_HEADER } else { 0 }, area.len(), 0u32);
     for Stored { prefix, name, value } in attributes {
         value_at -= value.len().next_multiple_of(4);
         area[value_at..][..value.len()].copy_from_slice(value);
@@ -105,7 +105,8 @@ fn lay_out(area: &mut [u8], mut at: usize, attributes: &[Stored<'_>]) -> u32 {
         (entry[0], entry[1]) = (name.len() as u8, *prefix);
         entry.set_u16(VALUE_OFFSET, if value.is_empty() { 0 } else { value_at as u16 });
         entry.set_u32(VALUE_SIZE, value.len() as u32);
-        entry.set_u32(ENTRY_HASH, hash);
+        // Older kernels change a value inside an inode and leave its hash, which e2fsck verifies unless it is zero.
+        entry.set_u32(ENTRY_HASH, if is_block { hash } else { 0 });
         entry[ENTRY_HEADER..].copy_from_slice(name);
         (at, total) = (at + entry.len().next_multiple_of(4), total.rotate_left(16) ^ hash);
     }
@@ -140,7 +141,7 @@ impl Filesystem<'_> {
             all.into_iter().partition(|stored| room.checked_sub(stored.space()).map(|left| room = left).is_some());
         if !inside.is_empty() {
             inode.raw.set_u32(spare.start, MAGIC);
-            lay_out(&mut inode.raw[spare][size_of_val(&MAGIC)..], 0, &inside);
+            lay_out(&mut inode.raw[spare][size_of_val(&MAGIC)..], false, &inside);
         }
         if outside.is_empty() {
             return Ok(());
@@ -149,7 +150,7 @@ impl Filesystem<'_> {
             return Err(PathProblem::BadAttributes.into());
         }
         let (number, mut block) = (self.allocate_metadata()?, vec![0; self.sb.block_size]);
-        let hash = lay_out(&mut block, BLOCK_HEADER, &outside);
+        let hash = lay_out(&mut block, true, &outside);
         for (at, value) in [(0, MAGIC), (REFERENCES, 1), (BLOCK_COUNT, 1), (BLOCK_HASH, hash)] {
             block.set_u32(at, value);
         }

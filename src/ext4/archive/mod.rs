@@ -1,16 +1,23 @@
 //! Tar streams.
 //!
-//! The `tar` crate codes the headers. The streams are read and written here, because that crate hides where holes
-//! are, does not know sparse files in PAX form, and holds long names of any size in memory.
+//! The `tar` crate encodes our headers. All else is done here, because that crate hides where holes are, does not
+//! know sparse files in PAX form or the headers of old systems, and holds long names of any size in memory.
 
 mod decompress;
+mod header;
+mod packing;
 mod pax;
 mod reader;
+mod sparse;
 mod writer;
+mod xattrs;
 
 use std::io::{self, Read};
 use std::ops::Range;
 
+pub(crate) use decompress::unread_packing;
+pub(crate) use header::is_tar;
+pub(crate) use packing::Packing;
 pub(super) use reader::Reader;
 pub(super) use writer::Writer;
 

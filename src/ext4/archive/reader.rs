@@ -1,231 +1,235 @@
-//! Reading a tar in the old, ustar, GNU or PAX format.
+//! Reading a tar in the old, ustar, GNU, star or PAX format.
 
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
 
-use tar::{GnuExtSparseHeader, GnuSparseHeader, Header};
-
-use super::decompress::decompress;
-use super::pax::{self, Records};
-use super::{Body, Member, RECORD, padding, read_some};
+use super::decompress::{decompress, is_trailing};
+use super::header::{self, Header, until_nul};
+use super::pax::{self, Records, too_large};
+use super::{Body, Member, RECORD, padding};
+use crate::ext4::Error;
+use crate::ext4::acl::{Accounts, Tag};
 use crate::ext4::attributes::{Attributes, Kind, PERMISSIONS, Time};
 use crate::ext4::bytes::is_zero;
 use crate::ext4::error::one_line;
-use crate::ext4::{Error, MAX_EXTENTS};
+use crate::ext4::warnings::{Warning, Warnings};
 
-/// The most bytes of long names and PAX records before one member, and of global records in all.
-const MAX_EXTENDED: u64 = 2 << 20;
-const MAX_GLOBAL: u64 = 64 << 10;
-const CHECKSUM: Range<usize> = 148..156;
+/// The most bytes of a long name or a Solaris ACL, and of global records.
+const MAX_TEXT: u64 = 1 << 20;
+const MAX_GLOBAL: usize = 256 << 10;
 
 pub(in crate::ext4) struct Reader<'a> {
     source: Box<dyn BufRead + 'a>,
     /// What is left of the current member's data, and the padding after it.
-    unread: u64,
+    pub(super) unread: u64,
     padding: u64,
+    /// The last member, if it is a hard link with a size. Most tars then have no data, and some do.
+    sized_link: Option<(Vec<u8>, u64)>,
     global: Records,
-    global_bytes: u64,
+    /// Whether the tar may end here without its mark.
+    may_end: bool,
+    needs_end_mark: bool,
+    pub accounts: Accounts,
+    pub warnings: Warnings,
 }
 
-pub(super) fn has_checksum(header: &Header) -> bool {
-    let bytes =
-        header.as_bytes().iter().enumerate().map(|(at, &byte)| if CHECKSUM.contains(&at) { b' ' } else { byte });
-    header.cksum().is_ok_and(|sum| sum == bytes.map(u32::from).sum::<u32>())
+/// What the headers before a member's own say.
+#[derive(Default)]
+struct Extensions {
+    records: Records,
+    long_path: Option<Vec<u8>>,
+    long_link: Option<Vec<u8>>,
 }
 
-fn truncated() -> Error {
+pub(super) fn truncated() -> Error {
     Error::archive("it ends too early")
 }
 
-/// A number in a header: octal, or big-endian two's complement if its first bit is set. Blanks are zero.
-fn field<T: TryFrom<i128>>(bytes: &[u8]) -> Result<T, Error> {
-    let number = if bytes[0] & 0x80 != 0 {
-        Some(
-            bytes[1..]
-                .iter()
-                .fold(i128::from((bytes[0] << 1) as i8 >> 1), |number, &byte| number << 8 | i128::from(byte)),
-        )
-    } else {
-        let mut digits = bytes.trim_ascii_start().iter().take_while(|byte| !b" \0".contains(byte));
-        digits.try_fold(0, |number, &digit| Some(number << 3 | i128::from(char::from(digit).to_digit(8)?)))
-    };
-    number.and_then(|number| number.try_into().ok()).ok_or_else(|| Error::archive("a header has a bad number"))
+pub(super) fn failed(error: io::Error) -> Error {
+    if error.kind() == io::ErrorKind::UnexpectedEof { truncated() } else { Error::Stream(error) }
 }
 
 impl<'a> Reader<'a> {
+    /// For our own streams, where a missing end mark is how a failure at the sender shows.
     pub fn new(source: &'a mut dyn Read) -> Result<Self, Error> {
-        Ok(Self { source: decompress(source)?, unread: 0, padding: 0, global: Records::default(), global_bytes: 0 })
+        Ok(Self { needs_end_mark: true, ..Self::of_any_writer(source)? })
+    }
+
+    /// It also takes an end between two members.
+    pub fn of_any_writer(source: &'a mut dyn Read) -> Result<Self, Error> {
+        Ok(Self {
+            source: decompress(source)?,
+            unread: 0,
+            padding: 0,
+            sized_link: None,
+            global: Records::default(),
+            may_end: false,
+            needs_end_mark: false,
+            accounts: Accounts::default(),
+            warnings: Warnings::default(),
+        })
     }
 
     /// Reads some of the current member's data. Zero means that there is no more.
     pub fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Error> {
         let wanted = self.unread.min(buffer.len() as u64) as usize;
-        let count = if wanted == 0 { return Ok(0) } else { read_some(&mut self.source, &mut buffer[..wanted])? };
-        self.unread -= count as u64;
-        if count == 0 { Err(truncated()) } else { Ok(count) }
+        self.fill(&mut buffer[..wanted])?;
+        self.unread -= wanted as u64;
+        Ok(wanted)
     }
 
     /// The next member. At the end mark it reads the stream to its end, which verifies any compression's checksum.
     pub fn next(&mut self) -> Result<Option<Member>, Error> {
-        let (mut records, mut extended) = (self.global.clone(), 0u64);
-        loop {
-            let skipped = std::mem::take(&mut self.unread) + std::mem::take(&mut self.padding);
-            io::copy(&mut self.source.by_ref().take(skipped), &mut io::sink()).map_err(Error::Stream)?;
-            let mut header = Header::new_old();
-            self.fill(header.as_mut_bytes())?;
-            if is_zero(header.as_bytes()) {
-                return io::copy(&mut self.source, &mut io::sink()).map(|_| None).map_err(Error::Stream);
+        let mut before = Extensions { records: self.global.clone(), ..Extensions::default() };
+        let mut has_begun = false;
+        while let Some(header) = self.header()? {
+            let (flag, size) = (header.flag(), header.number::<u64>(header::SIZE));
+            if !b"LKxXAgV".contains(&flag) {
+                self.may_end = true;
+                return self.member(&header, before, size).map(Some);
             }
-            if !has_checksum(&header) {
-                return Err(Error::archive("it is not a tar, or a header is damaged"));
-            }
-            let (flag, size) = (header.as_old().linkflag[0], field(&header.as_old().size)?);
-            if !b"LKxgV".contains(&flag) {
-                return self.member(&header, &records, size).map(Some);
-            }
-            extended = extended.saturating_add(size);
-            self.global_bytes += if flag == b'g' { size.min(MAX_EXTENDED) } else { 0 };
-            if extended > MAX_EXTENDED || self.global_bytes > MAX_GLOBAL {
-                return Err(Error::archive("an extended header is too large"));
-            }
-            let mut bytes = vec![0; size as usize];
-            self.fill(&mut bytes)?;
-            (self.padding, extended) = (padding(size), extended + RECORD as u64);
-            let name = bytes.split(|&byte| byte == 0).next().unwrap_or_default();
+            let size = size?;
+            has_begun |= !b"gV".contains(&flag);
+            (self.may_end, self.unread, self.padding) = (!has_begun, size, padding(size));
             match flag {
-                b'L' => records.add("path", name),
-                b'K' => records.add("linkpath", name),
-                b'x' => records.parse(&bytes)?,
-                b'g' => self.global.parse(&bytes).and_then(|()| records.parse(&bytes))?,
+                b'L' => before.long_path = Some(until_nul(&self.text()?).to_vec()),
+                b'K' => before.long_link = Some(until_nul(&self.text()?).to_vec()),
+                b'A' => before.records.add_solaris_acl(&self.text()?),
+                b'x' | b'X' => self.records(&mut before.records)?,
+                b'g' => {
+                    let mut records = Records::default();
+                    self.records(&mut records)?;
+                    (records.bytes <= MAX_GLOBAL).then(|| self.global.update(records)).ok_or_else(too_large)?;
+                    (self.global.bytes <= MAX_GLOBAL).then_some(()).ok_or_else(too_large)?;
+                    if !has_begun {
+                        before.records = self.global.clone();
+                    }
+                }
                 _ => {}
+            }
+            before.records.check_size()?;
+        }
+        Ok(None)
+    }
+
+    /// Passes over what is left of the last member. `None` is the end.
+    fn header(&mut self) -> Result<Option<Header>, Error> {
+        loop {
+            let skipped = std::mem::take(&mut self.unread).saturating_add(std::mem::take(&mut self.padding));
+            if io::copy(&mut self.source.by_ref().take(skipped), &mut io::sink()).map_err(failed)? < skipped {
+                return Err(truncated());
+            }
+            let (header, length) = self.record().map_err(failed)?;
+            match (is_zero(&header.0), length == RECORD) {
+                (true, true) => return self.read_past_end().map(|()| None),
+                (true, false) if self.may_end && !self.needs_end_mark => {
+                    self.warnings.add(Warning::NoEndMark, &[]);
+                    return Ok(None);
+                }
+                (_, false) => return Err(truncated()),
+                (false, true) => {}
+            }
+            let link = self.sized_link.take();
+            if header.has_checksum() {
+                return Ok(Some(header));
+            }
+            let (path, size) = link.ok_or_else(|| Error::archive("it is not a tar, or a header is damaged"))?;
+            self.warnings.add(Warning::LinkWithData, &[&path]);
+            self.unread = size + padding(size) - RECORD as u64;
+        }
+    }
+
+    /// With how much of it there is before the stream ends. The rest is zeroes.
+    fn record(&mut self) -> io::Result<(Header, usize)> {
+        let mut header = Header([0; RECORD]);
+        let length = io::copy(&mut self.source.by_ref().take(RECORD as u64), &mut &mut header.0[..])?;
+        Ok((header, length as usize))
+    }
+
+    fn read_past_end(&mut self) -> Result<(), Error> {
+        loop {
+            match self.record() {
+                Ok((_, 0)) => return Ok(()),
+                Ok((record, _)) if !is_zero(&record.0) && record.has_checksum() => {
+                    self.warnings.add(Warning::MoreArchives, &[]);
+                }
+                Ok(_) => {}
+                Err(error) if is_trailing(&error) => return Ok(()),
+                Err(error) => return Err(failed(error)),
             }
         }
     }
 
-    fn fill(&mut self, buffer: &mut [u8]) -> Result<(), Error> {
-        let failed = |error: io::Error| {
-            if error.kind() == io::ErrorKind::UnexpectedEof { truncated() } else { Error::Stream(error) }
-        };
+    pub(super) fn fill(&mut self, buffer: &mut [u8]) -> Result<(), Error> {
         self.source.read_exact(buffer).map_err(failed)
     }
 
-    fn member(&mut self, header: &Header, records: &Records, size: u64) -> Result<Member, Error> {
-        let old = header.as_old();
-        let path = records
-            .get("GNU.sparse.name")
-            .or(records.get("path"))
-            .map_or_else(|| header.path_bytes().into(), Vec::from);
-        let link =
-            || records.get("linkpath").map_or_else(|| header.link_name_bytes().unwrap_or_default().into(), Vec::from);
-        // The device fields lie in the same place in ustar and GNU headers.
-        let device = || Ok::<_, Error>((field(&header.as_bytes()[329..337])?, field(&header.as_bytes()[337..345])?));
-        let stored = records.number("size")?.unwrap_or(size).min(i64::MAX as u64);
-        let body = match old.linkflag[0] {
-            b'0' | 0 if stored == 0 && path.ends_with(b"/") => Body::Folder,
-            b'0' | 0 | b'7' | b'S' => {
-                (self.unread, self.padding) = (stored, padding(stored));
-                self.file(header, records)?
+    fn text(&mut self) -> Result<Vec<u8>, Error> {
+        let mut text = if self.unread > MAX_TEXT { return Err(too_large()) } else { vec![0; self.unread as usize] };
+        self.read(&mut text).map(|_| text)
+    }
+
+    fn records(&mut self, records: &mut Records) -> Result<(), Error> {
+        let mut data = self.source.by_ref().take(self.unread);
+        records.read(&mut data)?;
+        self.unread = data.limit();
+        Ok(())
+    }
+
+    fn member(&mut self, header: &Header, before: Extensions, size: Result<u64, Error>) -> Result<Member, Error> {
+        let Extensions { records, long_path, long_link } = before;
+        let path = records.text("GNU.sparse.name").or(records.text("path")).map(Vec::from);
+        let path = path.or(long_path).unwrap_or_else(|| header.path());
+        let link = || records.text("linkpath").or(long_link.as_deref()).unwrap_or(header.text(header::LINK)).to_vec();
+        let part = |key, field| records.number(key)?.map_or_else(|| header.number(field), Ok);
+        let device =
+            || Ok::<_, Error>((part("SCHILY.devmajor", header::MAJOR)?, part("SCHILY.devminor", header::MINOR)?));
+        let stored = records.number("size")?.map_or(size, Ok).map(|size| size.min(i64::MAX as u64));
+        let body = match header.flag() {
+            b'1' => {
+                self.sized_link = stored.ok().filter(|&size| size > 0).map(|size| (path.clone(), size));
+                Body::HardLink(link())
             }
-            b'1' => Body::HardLink(link()),
             b'2' => Body::Symlink(link()),
             b'3' => Body::Special(Kind::CharacterDevice, device()?),
             b'4' => Body::Special(Kind::BlockDevice, device()?),
             b'5' => Body::Folder,
             b'6' => Body::Special(Kind::Fifo, (0, 0)),
-            // An incremental dump's folder, with a list of its names.
-            b'D' => {
-                (self.unread, self.padding) = (stored, padding(stored));
-                Body::Folder
-            }
+            // The old format has no flag for a folder, and may give it a size.
+            b'0' | 0 | b'7' if path.ends_with(b"/") => Body::Folder,
+            b'M' => return Err(Error::archive(format!("{} goes on from another tar of a set", one_line(&path)))),
             flag => {
-                return Err(Error::archive(format!(
-                    "{} has the unknown type '{}'",
-                    one_line(&path),
-                    flag.escape_ascii()
-                )));
+                self.unread = stored?;
+                self.padding = padding(self.unread);
+                if !b"0\x007SD".contains(&flag) {
+                    self.warnings.add(Warning::UnknownType, &[&path]);
+                }
+                // An incremental dump's folder has a list of its names.
+                if flag == b'D' { Body::Folder } else { self.file(header, &records)? }
             }
         };
-        let modified = match records.time("mtime")? {
-            Some(time) => time,
-            None => Time { seconds: field(&old.mtime)?, nanoseconds: 0 },
-        };
-        let attributes = Attributes {
-            permissions: field::<u32>(&old.mode)? & PERMISSIONS,
-            uid: records.number("uid")?.map_or_else(|| field(&old.uid), Ok)?,
-            gid: records.number("gid")?.map_or_else(|| field(&old.gid), Ok)?,
-            modified,
-            accessed: records.time("atime")?.unwrap_or(modified),
-            xattrs: records.xattrs()?,
-        };
+        let attributes = self.attributes(header, &records, &path)?;
         Ok(Member { path, body, attributes })
     }
 
-    /// A file's size and regions. GNU tar has four ways to list a sparse file's offsets and lengths.
-    fn file(&mut self, header: &Header, records: &Records) -> Result<Body, Error> {
-        let (size, numbers) = if let Some(gnu) = header.as_gnu().filter(|gnu| gnu.typeflag == *b"S") {
-            (field(&gnu.realsize)?, self.map_in_headers(&gnu.sparse, gnu.is_extended())?)
-        } else if let Some(size) = records.number("GNU.sparse.realsize")? {
-            (size, self.map_in_data()?)
-        } else if let Some(size) = records.number("GNU.sparse.size")? {
-            let keys: [&[u8]; 3] = [b"GNU.sparse.map", b"GNU.sparse.offset", b"GNU.sparse.numbytes"];
-            let values = records.0.iter().filter(|(key, _)| keys.contains(&&key[..]));
-            (
-                size,
-                values
-                    .flat_map(|(_, value)| value.split(|&byte| byte == b','))
-                    .map(pax::number)
-                    .collect::<Result<_, _>>()?,
-            )
-        } else {
-            (self.unread, vec![0, self.unread])
+    /// An owner that cannot be read, or is out of range, is given as all ones.
+    fn attributes(&mut self, header: &Header, records: &Records, path: &[u8]) -> Result<Attributes, Error> {
+        let mut id = |tag, [key, name_key]: [&str; 2], field: Range<usize>, name: Range<usize>| {
+            let id = records.get(key).map_or_else(|| header.number(field), pax::number).unwrap_or(u32::MAX);
+            self.accounts.learn(tag, records.text(name_key).unwrap_or(header.text(name)), id);
+            id
         };
-        let pairs = numbers.chunks_exact(2).filter(|pair| pair[1] > 0);
-        let regions: Vec<Range<u64>> = pairs.map(|pair| pair[0]..pair[0].saturating_add(pair[1])).collect();
-        let edges = regions.iter().flat_map(|region| [region.start, region.end]).chain([size, i64::MAX as u64]);
-        if !edges.is_sorted() || regions.iter().map(|region| region.end - region.start).sum::<u64>() != self.unread {
-            return Err(Error::archive("a sparse file's map is malformed"));
-        }
-        Ok(Body::File { size, regions })
-    }
-
-    fn map_in_headers(&mut self, first: &[GnuSparseHeader], mut extended: bool) -> Result<Vec<u64>, Error> {
-        let numbers = |pairs: &[GnuSparseHeader]| -> Result<Vec<u64>, Error> {
-            pairs.iter().flat_map(|pair| [field(&pair.offset), field(&pair.numbytes)]).collect()
+        let uid = id(Tag::User, ["uid", "uname"], header::UID, header::USER);
+        let gid = id(Tag::Group, ["gid", "gname"], header::GID, header::GROUP);
+        let mut warn = |warning, detail: &[u8]| self.warnings.add(warning, &[path, detail]);
+        let mut time = |key: &str, found: Option<Result<Time, Error>>| {
+            found?.inspect_err(|_| warn(Warning::BadField, key.as_bytes())).ok()
         };
-        let mut all = numbers(first)?;
-        while extended {
-            let mut more = GnuExtSparseHeader::new();
-            self.fill(more.as_mut_bytes())?;
-            all.extend(numbers(&more.sparse)?);
-            check_regions(all.len() as u64 / 2)?;
-            extended = more.is_extended();
-        }
-        Ok(all)
+        let in_header = header.number(header::MODIFIED).map(|seconds| Time { seconds, nanoseconds: 0 });
+        let modified = time("mtime", records.get("mtime").map(pax::time)).or_else(|| time("mtime", Some(in_header)));
+        let modified = modified.unwrap_or_default();
+        let accessed = time("atime", records.get("atime").map(pax::time)).unwrap_or(modified);
+        let permissions = header.number::<i64>(header::MODE)? as u32 & PERMISSIONS;
+        Ok(Attributes { permissions, uid, gid, modified, accessed, xattrs: records.xattrs(&mut self.accounts, warn) })
     }
-
-    /// A count, then the pairs, one number to a line, in whole records before the data.
-    fn map_in_data(&mut self) -> Result<Vec<u64>, Error> {
-        let (mut numbers, mut line) = (Vec::<u64>::new(), Vec::new());
-        loop {
-            let mut record = [0; RECORD];
-            self.unread = self.unread.checked_sub(RECORD as u64).ok_or_else(truncated)?;
-            self.fill(&mut record)?;
-            for byte in record {
-                if byte != b'\n' && line.len() < RECORD {
-                    line.push(byte);
-                    continue;
-                }
-                numbers.push(pax::number(&std::mem::take(&mut line))?);
-                check_regions(numbers[0])?;
-                if numbers.len() as u64 > 2 * numbers[0] {
-                    return Ok(numbers.split_off(1));
-                }
-            }
-        }
-    }
-}
-
-/// A map ends with one empty region.
-fn check_regions(count: u64) -> Result<(), Error> {
-    if count > MAX_EXTENTS as u64 + 1 { Err(Error::archive("a sparse file has too many holes")) } else { Ok(()) }
 }

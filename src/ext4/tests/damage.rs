@@ -100,7 +100,7 @@ fn mutated_tars_never_panic() {
     let plain = tar(&small_sample()[..15]);
     // A plain tar has no checksum on names and data, so many changes leave a valid one.
     for (sound, rounds, least) in [(gzip(&plain), 30, 28), (zstd(&plain), 150, 145), (plain, 400, 100)] {
-        let failed = (0..rounds).filter(|&seed| {
+        let noticed = (0..rounds).filter(|&seed| {
             let (mut bytes, mut rng) = (sound.clone(), fastrand::Rng::with_seed(seed));
             for _ in 0..3 {
                 let at = std::iter::repeat_with(|| rng.usize(..sound.len())).find(|&at| sound[at] != 0).unwrap();
@@ -113,9 +113,11 @@ fn mutated_tars_never_panic() {
                     record.copy_from_slice(header.as_bytes());
                 }
             }
-            format_from(&MemoryDisk::new(8 * MIB), &mut &bytes[..]).is_err()
+            let warnings = Recipe::default().format_from(&MemoryDisk::new(8 * MIB), &mut &bytes[..]);
+            !warnings.is_ok_and(|warnings| warnings.is_empty())
         });
-        assert!(failed.count() > least);
+        let noticed = noticed.count();
+        assert!(noticed > least, "{noticed} of {rounds}");
     }
 }
 

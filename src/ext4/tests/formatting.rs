@@ -129,7 +129,7 @@ fn a_recipe_wins_over_a_tar_and_its_limits_are_named() {
     items.extend((0..100).map(|index| file(index.to_string(), b"")));
     let make = |recipe: Recipe| {
         let disk = MemoryDisk::new(16 * MIB);
-        recipe.format_from(&disk, &mut &tar(&items)[..]).map(|()| disk)
+        recipe.format_from(&disk, &mut &tar(&items)[..]).map(|_| disk)
     };
     assert!(matches!(make(with_inodes(50)), Err(Error::TooFewInodes { needed: 111 })));
     let root = untar(&fetched(&make(with_inodes(111)).unwrap(), "/")).remove(0).0.attributes;

@@ -5,6 +5,7 @@ mod compatibility;
 mod damage;
 mod disks;
 mod editing;
+mod foreign_tars;
 mod formatting;
 mod identities;
 mod transfers;
@@ -33,12 +34,12 @@ fn formatted(size: u64) -> MemoryDisk {
 }
 
 fn format_from(disk: &dyn Disk, tar: &mut dyn std::io::Read) -> Result<(), Error> {
-    Recipe::default().format_from(disk, tar)
+    Recipe::default().format_from(disk, tar).map(drop)
 }
 
 /// Adds to a file system that exists.
 fn fill(disk: &dyn Disk, tar: &mut dyn std::io::Read) -> Result<(), Error> {
-    super::populate::fill(disk, &Recipe::default(), tar)
+    super::populate::fill(disk, &Recipe::default(), tar).map(drop)
 }
 
 fn filled(size: u64, items: &[Item]) -> MemoryDisk {

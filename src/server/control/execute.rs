@@ -101,13 +101,13 @@ fn until_failure(failure: &mut io::Result<()>, sent: io::Result<()>) -> ControlF
 async fn execute(command: Command, pool: &Pool, activity: Option<&Activity>, peer: &mut Peer<'_>) -> Result<Value> {
     let mut sent = Ok(());
     let result = match command {
-        Command::Create { name, size, filling, recipe } => value(match filling {
-            Filling::Nothing => pool.create(&name, size, Content::Empty).await?,
-            Filling::Ext4 => pool.create_filled(&name, size, |disk| Ok(recipe.format(disk).map(|()| None)?)).await?,
-            Filling::Archive => {
-                pool.create_filled(&name, size, |disk| files::format_from(disk, &recipe, peer).map(|()| None)).await?
+        Command::Create { name, size, filling, recipe } => match filling {
+            Filling::Nothing => value(pool.create(&name, size, Content::Empty).await?),
+            Filling::Ext4 => {
+                value(pool.create_filled(&name, size, |disk| Ok(recipe.format(disk).map(|()| None)?)).await?)
             }
-        }),
+            Filling::Archive => value(files::create(pool, &name, size, &recipe, peer).await?),
+        },
         Command::List(filter) => value(pool.list(&filter, |info| until_failure(&mut sent, peer.item(info))).await?),
         Command::Status => {
             let mut status = pool.status();

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::io::{self, BufWriter, Cursor, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 
-use super::message::{FileAction, FromClient, FromServer};
+use super::message::{FileAction, Filled, FromClient, FromServer};
 use super::peer::Peer;
 use super::wire::{Frame, Piece, malformed};
 use crate::ext4::{self, Disk, Recipe};
@@ -33,12 +33,12 @@ impl Read for Input<'_, '_> {
 }
 
 /// Succeeds only if the client saw its input through, however little of it `consume` needed.
-fn with_input(peer: &mut Peer, consume: impl FnOnce(&mut dyn Read) -> Result<(), ext4::Error>) -> Result<()> {
+fn with_input<T>(peer: &mut Peer, consume: impl FnOnce(&mut dyn Read) -> Result<T, ext4::Error>) -> Result<T> {
     peer.send(&FromServer::WantInput)?;
     let mut input = Input { peer, unread: Cursor::default(), ended: false };
-    consume(&mut input)?;
+    let result = consume(&mut input)?;
     io::copy(&mut input, &mut io::sink())?;
-    Ok(())
+    Ok(result)
 }
 
 struct Output<'a, 'b>(&'a mut Peer<'b>);
@@ -53,8 +53,13 @@ impl Write for Output<'_, '_> {
     }
 }
 
-pub(super) fn format_from(disk: &dyn Disk, recipe: &Recipe, peer: &mut Peer) -> Result<()> {
-    with_input(peer, |tar| recipe.format_from(disk, tar))
+pub(super) async fn create(pool: &Pool, name: &str, size: u64, recipe: &Recipe, peer: &mut Peer<'_>) -> Result<Filled> {
+    let mut warnings = Vec::new();
+    let fill = |disk: &dyn Disk| {
+        warnings = with_input(peer, |tar| recipe.format_from(disk, tar))?;
+        Ok(None)
+    };
+    Ok(Filled { volume: pool.create_filled(name, size, fill).await?, warnings })
 }
 
 pub(super) async fn run(pool: &Pool, name: &str, path: &OsStr, action: FileAction, peer: &mut Peer<'_>) -> Result<()> {

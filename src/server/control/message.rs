@@ -171,6 +171,15 @@ pub(crate) struct Cloned {
     pub identity: Option<Identity>,
 }
 
+/// A volume made from a tar. Between versions it goes as [`Cloned`] does.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Filled {
+    #[serde(flatten)]
+    pub volume: VolumeInfo,
+    #[serde(default)]
+    pub warnings: Vec<String>,
+}
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StatusReport {
     pub pool: Status,

@@ -25,7 +25,7 @@ mod wire;
 pub(crate) use access::{open_for_serving, when_idle, write_obstacle};
 pub(crate) use connection::{Connection, Event};
 pub(crate) use listener::Listener;
-pub(crate) use message::{Cloned, Command, FileAction, Filling, NewSize, StatusReport};
+pub(crate) use message::{Cloned, Command, FileAction, Filled, Filling, NewSize, StatusReport};
 pub(crate) use reach::start;
 #[cfg(any(test, feature = "testing"))]
 pub(crate) use wire::count_control_frames;
