@@ -1,4 +1,6 @@
 //! Taking and freeing blocks and inodes. Both are taken in order, which keeps writes together and the volume thin.
+//!
+//! Bitmaps and groups count in clusters, and everything else in blocks.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -35,10 +37,16 @@ impl Space {
             batch: (0, 0).into(),
         }
     }
+
+    /// The free blocks, with those that were taken ahead.
+    pub fn available(&self) -> u64 {
+        let (start, end) = self.batch.get();
+        self.free_blocks.get() + (end - start)
+    }
 }
 
 impl Filesystem<'_> {
-    /// Takes a run of at least one block, and at most `wanted`.
+    /// Takes a run of clusters: at least one, and no more than `wanted` blocks need.
     pub fn allocate_blocks(&self, wanted: u64) -> Result<Range<u64>, Error> {
         loop {
             // The extra round returns to the start of the first group.
@@ -63,18 +71,17 @@ impl Filesystem<'_> {
         {
             return Ok(None);
         }
-        let mut bitmap =
-            self.bitmap(number, group.block_bitmap, group.block_bitmap_checksum, self.sb.blocks_per_group)?;
-        let length = self.sb.group_length(number) as usize;
+        let (mut bitmap, size) = (self.block_bitmap(number, &group)?, self.sb.blocks_per_cluster);
+        let length = (self.sb.group_length(number) / size) as usize;
         let Some(start) = find_bit(&bitmap, self.space.block_bit.get()..length, false) else { return Ok(None) };
-        let limit = length.min(start + wanted.min(group.free_blocks.into()) as usize);
+        let limit = length.min(start + wanted.div_ceil(size).min(group.free_blocks.into()) as usize);
         let end = find_bit(&bitmap, start..limit, true).unwrap_or(limit);
         set_bits(&mut bitmap, start..end, true);
         group.free_blocks -= (end - start) as u32;
-        self.space.free_blocks.update(|free| free.saturating_sub((end - start) as u64));
+        self.space.free_blocks.update(|free| free.saturating_sub((end - start) as u64 * size));
         self.space.block_bit.set(end);
         self.set_block_bitmap(number, &mut group, bitmap)?;
-        let run = self.sb.group_start(number) + start as u64..self.sb.group_start(number) + end as u64;
+        let run = self.sb.group_start(number) + start as u64 * size..self.sb.group_start(number) + end as u64 * size;
         self.check_blocks(run.start, run.end - run.start)?;
         Ok(Some(run))
     }
@@ -82,14 +89,14 @@ impl Filesystem<'_> {
     /// Works out the bitmap of a group that has none yet. False if the group's count says that it holds more.
     fn init_block_bitmap(&self, number: u32, group: &mut Group) -> Result<bool, Error> {
         let (start, length) = (self.sb.group_start(number), self.sb.group_length(number));
-        let mut bitmap = vec![0; self.sb.block_size];
-        set_bits(&mut bitmap, length as usize..8 * self.sb.block_size, true);
-        let bit = |block: u64| block.saturating_sub(start).min(length) as usize;
+        let (mut bitmap, size) = (vec![0; self.sb.block_size], self.sb.blocks_per_cluster as usize);
+        set_bits(&mut bitmap, (length as usize).div_ceil(size)..8 * self.sb.block_size, true);
+        let within = |block: u64| block.saturating_sub(start).min(length) as usize;
         let table = (group.inode_table, self.sb.inode_table_blocks());
         for (first, count) in
             [(start, self.sb.header_blocks(number)), (group.block_bitmap, 1), (group.inode_bitmap, 1), table]
         {
-            set_bits(&mut bitmap, bit(first)..bit(first.saturating_add(count)), true);
+            set_bits(&mut bitmap, within(first) / size..within(first.saturating_add(count)).div_ceil(size), true);
         }
         if bitmap.iter().map(|byte| byte.count_zeros()).sum::<u32>() != group.free_blocks {
             return Ok(false);
@@ -106,17 +113,21 @@ impl Filesystem<'_> {
         Ok(bitmap)
     }
 
+    fn block_bitmap(&self, number: u32, group: &Group) -> Result<Vec<u8>, Error> {
+        self.bitmap(number, group.block_bitmap, group.block_bitmap_checksum, self.sb.clusters_per_group())
+    }
+
     fn set_block_bitmap(&self, number: u32, group: &mut Group, bitmap: Vec<u8>) -> Result<(), Error> {
-        group.block_bitmap_checksum = bitmap_checksum(&self.sb, &bitmap, self.sb.blocks_per_group);
+        group.block_bitmap_checksum = bitmap_checksum(&self.sb, &bitmap, self.sb.clusters_per_group());
         self.set_block(group.block_bitmap, bitmap)?;
         self.set_group(number, group)
     }
 
-    /// Takes one block for a directory, an extent tree, a link or attributes.
+    /// Takes one cluster for a directory, a map, a link or attributes, and returns its first block.
     pub fn allocate_metadata(&self) -> Result<u64, Error> {
         let (start, end) = self.space.batch.get();
         let batch = if start < end { start..end } else { self.allocate_blocks(BATCH)? };
-        self.space.batch.set((batch.start + 1, batch.end));
+        self.space.batch.set((batch.start + self.sb.blocks_per_cluster, batch.end));
         Ok(batch.start)
     }
 
@@ -126,21 +137,23 @@ impl Filesystem<'_> {
         self.free_blocks(start..end).map(|()| start < end)
     }
 
-    pub fn free_blocks(&self, mut blocks: Range<u64>) -> Result<(), Error> {
+    /// Frees the clusters that `blocks` lie in.
+    pub fn free_blocks(&self, blocks: Range<u64>) -> Result<(), Error> {
+        let size = self.sb.blocks_per_cluster;
+        let mut blocks = blocks.start - blocks.start % size..blocks.end.next_multiple_of(size);
         while !blocks.is_empty() {
             self.check_blocks(blocks.start, blocks.end - blocks.start)?;
             let number = ((blocks.start - self.sb.first_data_block) / self.sb.blocks_per_group) as u32;
             let (mut group, first) = (self.group(number)?, self.sb.group_start(number));
             let end = blocks.end.min(first + self.sb.blocks_per_group);
-            let bits = (blocks.start - first) as usize..(end - first) as usize;
-            let mut bitmap =
-                self.bitmap(number, group.block_bitmap, group.block_bitmap_checksum, self.sb.blocks_per_group)?;
+            let bits = ((blocks.start - first) / size) as usize..((end - first) / size) as usize;
+            let mut bitmap = self.block_bitmap(number, &group)?;
             if group.flags & BLOCKS_UNINIT != 0 || find_bit(&bitmap, bits.clone(), false).is_some() {
                 return Err(Error::damaged(format!("block {} is both in use and free", blocks.start)));
             }
             set_bits(&mut bitmap, bits.clone(), false);
             group.free_blocks = group.free_blocks.saturating_add(bits.len() as u32);
-            self.space.free_blocks.update(|free| free + bits.len() as u64);
+            self.space.free_blocks.update(|free| free + (end - blocks.start));
             self.set_block_bitmap(number, &mut group, bitmap)?;
             (blocks.start..end).for_each(|block| self.cache.borrow_mut().forget(block));
             blocks.start = end;
@@ -173,7 +186,7 @@ impl Filesystem<'_> {
             }
             self.space.inode_group.set((number + 1) % self.sb.groups);
         }
-        Err(Error::Full)
+        Err(Error::OutOfInodes)
     }
 
     /// Makes the used part of an inode table reach `index`. Blocks past that part hold nothing, so are not read.

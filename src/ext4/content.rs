@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use super::bytes::is_zero;
 use super::error::PathProblem;
-use super::extents::Map;
 use super::filesystem::Filesystem;
 use super::inode::{BODY, Inode};
+use super::map::Map;
 use super::{Error, MAX_PATH, MAX_RUN};
 
 /// How much of a file is taken from its source at a time. A multiple of every block size.
@@ -68,10 +68,11 @@ impl<'f> DataWriter<'f> {
                 at += block_size;
                 continue;
             }
-            let blocks = self.fs.allocate_blocks(wanted as u64)?;
+            let logical = (self.start + at as u64) / block_size as u64;
+            let blocks =
+                self.fs.extend(&mut self.map, logical, wanted as u64, |count| self.fs.allocate_blocks(count))?;
             let length = (blocks.end - blocks.start) as usize * block_size;
             self.fs.cache.borrow_mut().write_through(self.fs.disk, blocks.start, &self.window[at..at + length])?;
-            self.map.append((self.start + at as u64) / block_size as u64, blocks)?;
             at += length;
         }
         (self.start, self.filled) = (self.start + end as u64, 0);
@@ -88,7 +89,6 @@ impl<'f> DataWriter<'f> {
         }
         self.fs.wrote_large_file.update(|wrote| wrote || size >= LARGE_FILE);
         inode.set_size(size);
-        self.fs.charge(inode, map.extents.iter().map(|extent| i64::from(extent.length)).sum())?;
         self.fs.set_map(inode, &mut map)
     }
 }
@@ -105,7 +105,8 @@ impl Filesystem<'_> {
 
     /// The parts of a file that are not holes.
     pub fn regions(&self, map: &Map, size: u64) -> Vec<Range<u64>> {
-        let mut regions: Vec<Range<u64>> = Vec::new();
+        let inline = 0..size.min(map.inline.len() as u64);
+        let mut regions = Vec::from_iter(Some(inline).filter(|inline| !inline.is_empty()));
         for (bytes, _) in self.stretches(map, size) {
             match regions.last_mut() {
                 Some(last) if last.end == bytes.start => last.end = bytes.end,
@@ -117,6 +118,7 @@ impl Filesystem<'_> {
 
     /// Writes the data of a file's [`regions`](Self::regions) to `out`, end to end.
     pub fn copy_out(&self, map: &Map, size: u64, out: &mut dyn Write) -> Result<(), Error> {
+        out.write_all(&map.inline[..size.min(map.inline.len() as u64) as usize]).map_err(Error::Stream)?;
         let mut buffer = Vec::new();
         for (bytes, source) in self.stretches(map, size) {
             for done in (0..bytes.end - bytes.start).step_by(MAX_RUN) {
@@ -129,13 +131,37 @@ impl Filesystem<'_> {
         Ok(())
     }
 
+    /// The first bytes of a file: all of it, or `most`.
+    pub fn start_of(&self, inode: &Inode, most: u64) -> Result<Vec<u8>, Error> {
+        let (map, size) = (self.map(inode)?, inode.size().min(most) as usize);
+        let mut bytes = map.inline.clone();
+        bytes.resize(size, 0);
+        for (part, logical) in bytes.chunks_mut(self.sb.block_size).zip(0..) {
+            if let Some(block) = map.find(logical) {
+                self.view(block, |block| part.copy_from_slice(&block[..part.len()]))?;
+            }
+        }
+        Ok(bytes)
+    }
+
+    /// Gives a new inode a few blocks of content, with no holes. The caller saves it.
+    pub fn set_small_content(&self, inode: &mut Inode, content: &[u8]) -> Result<(), Error> {
+        let mut map = Map::default();
+        inode.set_size(content.len() as u64);
+        for (part, logical) in content.chunks(self.sb.block_size).zip(0..) {
+            let mut bytes = part.to_vec();
+            bytes.resize(self.sb.block_size, 0);
+            self.set_block(self.grow(inode, &mut map, logical)?, bytes)?;
+        }
+        Ok(())
+    }
+
     pub fn target(&self, link: &Inode) -> Result<Vec<u8>, Error> {
         link.check_readable()?;
-        let mut target = match link.has_blocks() {
-            true => self.block(self.map(link)?.find(0).ok_or_else(|| link.damage("is a link with no target"))?)?,
-            false => link.raw[BODY].to_vec(),
+        let target = match link.has_map() {
+            true => self.start_of(link, MAX_PATH as u64)?,
+            false => link.raw[BODY][..link.size() as usize].to_vec(),
         };
-        target.truncate(link.size().min(MAX_PATH as u64) as usize);
         if target.is_empty() || target.len() as u64 != link.size() || target.contains(&0) {
             return Err(link.damage("is a link with an impossible target"));
         }
@@ -147,16 +173,11 @@ impl Filesystem<'_> {
         if target.is_empty() || target.len() > MAX_PATH.min(self.sb.block_size - 1) || target.contains(&0) {
             return Err(PathProblem::BadTarget.into());
         }
-        link.set_size(target.len() as u64);
-        if !link.has_blocks() {
-            link.raw[BODY][..target.len()].copy_from_slice(target);
-            return Ok(());
+        if target.len() >= BODY.len() {
+            return self.set_small_content(link, target);
         }
-        let (block, mut bytes, mut map) = (self.allocate_metadata()?, target.to_vec(), Map::default());
-        bytes.resize(self.sb.block_size, 0);
-        self.set_block(block, bytes)?;
-        map.append(0, block..block + 1)?;
-        self.charge(link, 1)?;
-        self.set_map(link, &mut map)
+        link.set_size(target.len() as u64);
+        link.raw[BODY][..target.len()].copy_from_slice(target);
+        Ok(())
     }
 }

@@ -1,21 +1,22 @@
-//! Directories: linear ones block by block, and indexed ones as IAM containers.
+//! Directories: linear ones block by block, indexed ones as IAM containers, and small ones inside their inode.
 
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::Error;
 use super::attributes::Kind;
 use super::bytes::Fields;
 use super::error::PathProblem;
-use super::extents::Map;
 use super::filesystem::Filesystem;
-use super::inode::{INDEXED, Inode};
+use super::inode::{ENCRYPTED, IGNORES_CASE, INDEXED, INLINE, Inode};
+use super::map::Map;
 use super::superblock::{Feature, at};
-use crate::iam::htree::{Blocks, Directory as Htree, Entry, Hash, Parameters};
+use super::{Error, casefold};
+use crate::iam::htree::{AS_IT_IS, Blocks, Directory as Htree, Entry, Fold, Hash, Parameters};
 use crate::iam::{self, Refusal};
 use crate::node::{BadNode, NodeNumber, NodeRead, NodeWrite};
 
 const UNSIGNED_HASH: u32 = 2;
+const STRICT_ENCODING: u16 = 1;
 /// About how many names [`Directory::names_from`] returns at a time.
 const BATCH: usize = 512;
 
@@ -45,11 +46,22 @@ impl From<iam::Error<Error>> for Error {
 
 impl<'f> Directory<'f> {
     pub fn open(fs: &'f Filesystem<'f>, inode: Inode) -> Result<Self, Error> {
+        if inode.kind == Kind::Folder {
+            inode.check_readable()?;
+        }
+        Self::open_any(fs, inode)
+    }
+
+    /// Opens one that may be encrypted, and is then good only for [`names_from`](Self::names_from).
+    pub fn open_any(fs: &'f Filesystem<'f>, inode: Inode) -> Result<Self, Error> {
         if inode.kind != Kind::Folder {
             return Err(PathProblem::NotAFolder.into());
         }
-        let directory = Self::new(fs, fs.map(&inode)?, inode);
-        if !(1..=fs.sb.blocks).contains(&directory.node_count()) {
+        if inode.has_flag(IGNORES_CASE) && fs.sb.raw.u16_at(at::ENCODING) != casefold::UTF8_12_1 {
+            return Err(Error::Unsupported("an unknown encoding of names".into()));
+        }
+        let directory = Self::new(fs, fs.map_of_any(&inode)?, inode);
+        if !directory.inode.has_flag(INLINE) && !(1..=fs.sb.blocks).contains(&directory.node_count()) {
             return Err(directory.inode.damage("is a folder of impossible size"));
         }
         Ok(directory)
@@ -58,12 +70,16 @@ impl<'f> Directory<'f> {
     /// Gives a new inode its `.` and `..`.
     pub fn create(fs: &'f Filesystem<'f>, inode: Inode, parent: u32) -> Result<Self, Error> {
         let mut directory = Self::new(fs, Map::default(), inode);
-        let first =
-            directory.blocks().first(fs.sb.block_size, directory.inode.number, parent, fs.sb.has(Feature::FILE_TYPE));
-        let node = directory.allocate()?;
-        directory.write(node, first)?;
+        directory.add_first_block(parent)?;
         directory.inode.set_links(2);
         Ok(directory)
+    }
+
+    fn add_first_block(&mut self, parent: u32) -> Result<(), Error> {
+        let first =
+            self.blocks().first(self.node_size(), self.inode.number, parent, self.fs.sb.has(Feature::FILE_TYPE));
+        let node = self.allocate()?;
+        self.write(node, first)
     }
 
     fn new(fs: &'f Filesystem<'f>, map: Map, inode: Inode) -> Self {
@@ -80,10 +96,36 @@ impl<'f> Directory<'f> {
         Blocks { checksum_seed: self.parameters.checksum_seed }
     }
 
+    fn fold(&self) -> Fold {
+        if self.inode.has_flag(IGNORES_CASE) { casefold::fold } else { AS_IT_IS }
+    }
+
+    /// The one of `records` in `bytes` that has a name.
+    fn find_among(&self, bytes: &[u8], records: Vec<Range<usize>>, name: &[u8]) -> Option<Range<usize>> {
+        let name = self.fold()(name);
+        records.into_iter().find(|record| {
+            let entry = Blocks::entry(&bytes[record.clone()]);
+            self.fold()(entry.name) == name && !entry.is_dot()
+        })
+    }
+
+    fn find_inline(&self, name: &[u8]) -> Result<Option<Range<usize>>, Error> {
+        Ok(self.find_among(&self.inode.raw, self.inode.inline_records()?, name))
+    }
+
+    /// Moves the entries of an inline directory to a block.
+    fn leave_inode(&mut self) -> Result<(), Error> {
+        let (old, records) = (self.inode.raw.clone(), self.inode.inline_records()?);
+        let parent = self.inode.clear_inline_folder()?;
+        self.map = Map::default();
+        self.add_first_block(parent)?;
+        records.into_iter().try_for_each(|record| self.add(Blocks::entry(&old[record])).map(drop))
+    }
+
     pub fn htree(&self) -> Result<Option<Htree>, Error> {
         match (self.inode.has_flag(INDEXED), self.fs.sb.has(Feature::DIR_INDEX)) {
             (false, _) => Ok(None),
-            (true, true) => Ok(Some(Htree::open(self, &self.parameters)?)),
+            (true, true) => Ok(Some(Htree::open_folded(self, &self.parameters, self.fold())?)),
             (true, false) => Err(self.inode.damage("is indexed without the feature dir_index")),
         }
     }
@@ -104,8 +146,7 @@ impl<'f> Directory<'f> {
     fn find_linear(&self, name: &[u8]) -> Result<Option<Found>, Error> {
         for node in self.nodes_from(0) {
             let (block, records) = self.linear_block(node)?;
-            if let Some(record) = records.into_iter().find(|record| Blocks::entry(&block[record.clone()]).name == name)
-            {
+            if let Some(record) = self.find_among(&block, records, name) {
                 return Ok(Some((node, block, record)));
             }
         }
@@ -114,6 +155,9 @@ impl<'f> Directory<'f> {
 
     /// `name` is neither `.` nor `..`, here and below.
     pub fn lookup(&self, name: &[u8]) -> Result<Option<u32>, Error> {
+        if self.inode.has_flag(INLINE) {
+            return Ok(self.find_inline(name)?.map(|record| Blocks::entry(&self.inode.raw[record]).inode));
+        }
         match self.htree()? {
             Some(htree) => Ok(htree.lookup(self, name)?),
             None => Ok(self.find_linear(name)?.map(|(_, block, record)| Blocks::entry(&block[record]).inode)),
@@ -122,15 +166,25 @@ impl<'f> Directory<'f> {
 
     /// Adds a name for `inode`. Returns false if the name is taken.
     pub fn insert(&mut self, name: &[u8], inode: &Inode) -> Result<bool, Error> {
+        let is_strict = self.fs.sb.raw.u16_at(at::ENCODING_FLAGS) & STRICT_ENCODING != 0;
+        if is_strict && self.inode.has_flag(IGNORES_CASE) && str::from_utf8(name).is_err() {
+            return Err(PathProblem::NotUtf8.into());
+        }
+        if self.inode.has_flag(INLINE) {
+            self.leave_inode()?;
+        }
         let file_type = if self.fs.sb.has(Feature::FILE_TYPE) { inode.kind.entry_code() } else { 0 };
-        let entry = Entry { inode: inode.number, file_type, name };
+        self.add(Entry { inode: inode.number, file_type, name })
+    }
+
+    fn add(&mut self, entry: Entry<'_>) -> Result<bool, Error> {
         if let Some(htree) = self.htree()? {
             return Ok(htree.insert(self, entry)?);
         }
         let (record, mut added) = (entry.to_record(), None);
         for node in self.nodes_from(0) {
             let (mut block, records) = self.linear_block(node)?;
-            if records.into_iter().any(|record| Blocks::entry(&block[record]).name == name) {
+            if self.find_among(&block, records, entry.name).is_some() {
                 return Ok(false);
             }
             added = added.or_else(|| self.blocks().add(&mut block, &record).map(|_| (node, block)));
@@ -141,9 +195,9 @@ impl<'f> Directory<'f> {
         // As in Linux, a directory gets its index when it outgrows its first block, or never.
         let hash = Hash::from_number(self.fs.sb.raw[at::HASH_VERSION]);
         if let Some(hash) = hash.filter(|_| self.node_count() == 1 && self.fs.sb.has(Feature::DIR_INDEX)) {
-            let parameters = self.parameters;
+            let (parameters, fold) = (self.parameters, self.fold());
             self.inode.set_flag(INDEXED, true);
-            return Ok(Htree::index(self, hash, &parameters)?.insert(self, entry)?);
+            return Ok(Htree::index_folded(self, hash, &parameters, fold)?.insert(self, entry)?);
         }
         let (node, mut block) = (self.allocate()?, vec![0; self.node_size()]);
         self.blocks().build(&mut block, [&record[..]].into_iter());
@@ -152,7 +206,11 @@ impl<'f> Directory<'f> {
 
     /// Removes a name, and leaves its inode alone.
     pub fn remove(&mut self, name: &[u8]) -> Result<(), Error> {
-        if let Some(htree) = self.htree()? {
+        if self.inode.has_flag(INLINE) {
+            if let Some(record) = self.find_inline(name)? {
+                self.inode.remove_inline_record(record.start)?;
+            }
+        } else if let Some(htree) = self.htree()? {
             htree.remove(self, name)?;
         } else if let Some((node, mut block, record)) = self.find_linear(name)? {
             self.blocks().remove(&mut block, record.start);
@@ -163,18 +221,12 @@ impl<'f> Directory<'f> {
 
     /// Some names, from `position` on, and the position of the rest. The first position is zero.
     pub fn names_from(&self, position: u64) -> Result<(Vec<Name>, Option<u64>), Error> {
+        if self.inode.has_flag(INLINE) {
+            return Ok((names_in(&self.inode.raw, self.inode.inline_records()?).collect(), None));
+        }
+        let htree = if self.inode.has_flag(ENCRYPTED) { None } else { self.htree()? };
+        let Some(htree) = htree else { return self.linear_names_from(position) };
         let mut names = Vec::new();
-        let Some(htree) = self.htree()? else {
-            for node in self.nodes_from(position) {
-                if names.len() >= BATCH {
-                    return Ok((names, Some(node)));
-                }
-                let (block, records) = self.linear_block(node)?;
-                let entries = records.into_iter().map(|record| Blocks::entry(&block[record]));
-                names.extend(entries.filter(|entry| !entry.is_dot()).map(|entry| (entry.name.to_vec(), entry.inode)));
-            }
-            return Ok((names, None));
-        };
         let (mut next, mut previous) = (htree.container().cursor(self).resume(position)?, position);
         while let Some(cursor) = next {
             let position = cursor.position().map_err(iam::Error::Refused)?;
@@ -192,9 +244,32 @@ impl<'f> Directory<'f> {
         Ok((names, None))
     }
 
+    /// The same, block by block.
+    fn linear_names_from(&self, first: NodeNumber) -> Result<(Vec<Name>, Option<u64>), Error> {
+        let mut names = Vec::new();
+        for node in self.nodes_from(first) {
+            if names.len() >= BATCH {
+                return Ok((names, Some(node)));
+            }
+            if self.inode.has_flag(ENCRYPTED) {
+                let inodes = self.blocks().inodes(&self.read(node)?).map_err(|problem| BadNode::new(node, problem))?;
+                names.extend(inodes.into_iter().map(|inode| (b"?".to_vec(), inode)));
+            } else {
+                let (block, records) = self.linear_block(node)?;
+                names.extend(names_in(&block, records));
+            }
+        }
+        Ok((names, None))
+    }
+
     fn locate(&self, node: NodeNumber) -> Result<u64, BadNode> {
         self.map.find(node).filter(|_| node < self.node_count()).ok_or_else(|| BadNode::new(node, "is missing"))
     }
+}
+
+fn names_in(bytes: &[u8], records: Vec<Range<usize>>) -> impl Iterator<Item = Name> {
+    let entries = records.into_iter().map(|record| Blocks::entry(&bytes[record]));
+    entries.filter(|entry| !entry.is_dot()).map(|entry| (entry.name.to_vec(), entry.inode))
 }
 
 impl NodeRead for Directory<'_> {
@@ -224,14 +299,8 @@ impl NodeWrite for Directory<'_> {
         if size > i32::MAX as u64 && !self.parameters.large {
             return Err(PathProblem::FolderFull.into());
         }
-        if self.map.end() > node {
-            return Err(self.inode.damage("is a folder with blocks past its end"));
-        }
-        let block = self.fs.allocate_metadata()?;
-        self.map.append(node, block..block + 1)?;
         self.inode.set_size(size);
-        self.fs.charge(&mut self.inode, 1)?;
-        self.fs.set_map(&mut self.inode, &mut self.map).map(|()| node)
+        self.fs.grow(&mut self.inode, &mut self.map, node).map(|_| node)
     }
 
     fn free(&mut self, node: NodeNumber) -> Result<(), Error> {

@@ -77,6 +77,7 @@ pub(crate) fn put(
             if old.kind == Kind::Folder {
                 return Err(PathProblem::IsAFolder.into());
             }
+            old.check_readable()?;
             attributes.xattrs = fs.xattrs(old)?;
             match keep {
                 Some(keep) => keep.apply(old.attributes(), &mut attributes),
@@ -84,11 +85,12 @@ pub(crate) fn put(
             }
             fs.unlink(&mut parent, &name, false)?;
         }
-        let (mut inode, mut writer) = (fs.new_inode(Kind::File, &attributes)?, DataWriter::new(fs));
-        if let Some(old) = keep.and(resolved.inode) {
-            inode.copy_settings(&old);
-        }
-        let (free, mut size) = (fs.sb.offset_of(fs.space.free_blocks.get()), 0);
+        let mut inode = fs.new_inode_with(Kind::File, &attributes, |inode| match keep.and(resolved.inode) {
+            Some(old) => inode.copy_settings(&old),
+            None => inode.inherit(&parent.inode),
+        })?;
+        let mut writer = DataWriter::new(fs);
+        let (free, mut size) = (fs.sb.offset_of(fs.space.available()), 0);
         let copied =
             writer.copy(0..u64::MAX, |buffer| read_some(content, buffer).inspect(|&count| size += count as u64));
         match copied.and_then(|size| writer.finish(&mut inode, size)) {

@@ -36,12 +36,16 @@ pub(crate) enum Error {
     Damaged(String),
     #[error("the ext4 uses {0}, which this command does not handle: mount it instead")]
     Unsupported(String),
+    #[error("the ext4 cannot be changed: {0}")]
+    Unchangeable(&'static str),
     #[error("the ext4's journal needs replay: mount and unmount it, or run e2fsck on it")]
     NeedsReplay,
     #[error("the ext4 was not unmounted cleanly, or has recorded errors: run e2fsck on it")]
     Unclean,
     #[error("the ext4 is full: grow the volume and run resize2fs")]
     Full,
+    #[error("the ext4 has no free inode: remove files, or grow the volume and run resize2fs")]
+    OutOfInodes,
     #[error("the file needs {needed} bytes and the ext4 has {free} free: grow the volume and run resize2fs")]
     FileDoesNotFit { needed: u64, free: u64 },
     #[error("the content does not fit: it needs a volume of about {} MiB", needed.div_ceil(1 << 20))]
@@ -66,6 +70,10 @@ pub(crate) enum PathProblem {
     IsAFolder,
     #[error("is not a regular file")]
     NotAFile,
+    #[error("it is encrypted, or lies in an encrypted folder: mount the volume and add its key")]
+    Encrypted,
+    #[error("the folder ignores case, and takes only names in UTF-8")]
+    NotUtf8,
     #[error("the folder is not empty: remove it recursively")]
     NotEmpty,
     #[error("the root, . and .. cannot be removed")]

@@ -8,6 +8,7 @@ use super::cache::Cache;
 use super::error::PathProblem;
 use super::group::{self, Group};
 use super::journal::Replayed;
+use super::quota::Gains;
 use super::superblock::{self, Feature, Superblock, at};
 use super::{Disk, Error, features, partitions};
 
@@ -17,6 +18,7 @@ pub(super) struct Filesystem<'d> {
     pub sb: Superblock,
     pub cache: RefCell<Cache>,
     pub space: Space,
+    pub gains: RefCell<Gains>,
     /// How many more times a metadata block may be looked at.
     pub looks_left: Cell<u64>,
     /// Features that the changes have come to need.
@@ -34,7 +36,7 @@ impl<'d> Filesystem<'d> {
     /// Runs `work`, and if that succeeds, writes what is left of its changes.
     pub fn change<T>(disk: &dyn Disk, work: impl FnOnce(&Filesystem<'_>) -> Result<T, Error>) -> Result<T, Error> {
         let fs = Filesystem::open(disk)?;
-        features::check_writable(&fs.sb)?;
+        features::check_writable(&fs)?;
         let result = work(&fs)?;
         fs.finish()?;
         Ok(result)
@@ -52,6 +54,7 @@ impl<'d> Filesystem<'d> {
             sb,
             cache,
             space,
+            gains: RefCell::default(),
             looks_left: u64::MAX.into(),
             wrote_large_file: false.into(),
             wrote_xattrs: false.into(),
@@ -59,6 +62,7 @@ impl<'d> Filesystem<'d> {
     }
 
     fn finish(&self) -> Result<(), Error> {
+        self.update_quotas()?;
         self.release_batch()?;
         self.cache.borrow_mut().flush(self.disk)?;
         let mut sb = self.sb.clone();

@@ -4,12 +4,10 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::bytes::Fields;
+use super::features::KNOWN_INCOMPAT;
 use super::references::file_naming_uuid;
 use super::superblock::{self, Feature, Superblock, at};
 use super::{Disk, Error, MAX_RUN, group};
-
-/// Every incompatible feature of Linux 6.1 but compression and dirdata. A later one may depend on the UUID.
-const KNOWN_INCOMPAT: u32 = 0x3_e7de;
 
 /// What is to become of a clone's UUID.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,6 +74,7 @@ pub(super) fn renew_uuid(disk: &dyn Disk) -> Result<bool, Error> {
 fn can_renew(sb: &Superblock) -> bool {
     let external_journal = sb.has(Feature::JOURNAL) && sb.raw.u32_at(at::JOURNAL_INODE) == 0;
     let hashed_values = sb.has(Feature::EA_INODE) && sb.seed.is_none();
+    // A later feature may depend on the UUID.
     let unknown = sb.raw.u32_at(at::INCOMPAT) & !KNOWN_INCOMPAT != 0;
     !(external_journal || hashed_values || unknown || sb.has(Feature::STABLE_INODES))
 }

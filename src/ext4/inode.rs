@@ -11,31 +11,37 @@ use super::superblock::Feature;
 
 pub(super) const ROOT: u32 = 2;
 
+pub(super) const ENCRYPTED: u32 = 0x800;
 pub(super) const INDEXED: u32 = 0x1000;
-pub(super) const EXTENTS: u32 = 0x8_0000;
 /// The block count is in blocks, not sectors.
 const HUGE: u32 = 0x4_0000;
+pub(super) const EXTENTS: u32 = 0x8_0000;
+pub(super) const XATTR_VALUE: u32 = 0x20_0000;
+pub(super) const INLINE: u32 = 0x1000_0000;
+const PASSES_PROJECT_ON: u32 = 0x2000_0000;
+pub(super) const IGNORES_CASE: u32 = 0x4000_0000;
 /// What `chattr` sets on a file, and writing to the file leaves alone.
 const SETTINGS: u32 = 0x200_c0ff;
-const UNREADABLE: [(u32, &str); 3] = [(0x800, "encrypt"), (0x1000_0000, "inline_data"), (0x4000_0000, "casefold")];
 
 // Offsets of fields. A pair is a low and a high half, or seconds and the rest of a time.
 const MODE: usize = 0x00;
 const UID: [usize; 2] = [0x02, 0x78];
 const SIZE: [usize; 2] = [0x04, 0x6c];
-const ACCESSED: [usize; 2] = [0x08, 0x8c];
-const CHANGED: [usize; 2] = [0x0c, 0x84];
+pub(super) const ACCESSED: [usize; 2] = [0x08, 0x8c];
+pub(super) const CHANGED: [usize; 2] = [0x0c, 0x84];
 const MODIFIED: [usize; 2] = [0x10, 0x88];
 const CREATED: [usize; 2] = [0x90, 0x94];
 const GID: [usize; 2] = [0x18, 0x7a];
 const LINKS: usize = 0x1a;
 const SECTORS: [usize; 2] = [0x1c, 0x74];
 const FLAGS: usize = 0x20;
+pub(super) const VERSION: usize = 0x24;
 /// The root of the block map, a short link's target, or a device number.
 pub(super) const BODY: Range<usize> = 0x28..0x64;
 const GENERATION: Range<usize> = 0x64..0x68;
 const XATTR_BLOCK: [usize; 2] = [0x68, 0x76];
 const CHECKSUM: [usize; 2] = [0x7c, 0x82];
+const PROJECT: usize = 0x9c;
 /// The size of the first inodes. In a larger one, the field here says how many more bytes are fields.
 const OLD_SIZE: usize = 0x80;
 const EXTRA_FIELDS: u16 = 32;
@@ -83,20 +89,38 @@ impl Inode {
         self.raw.set_u32(FLAGS, if on { others | flag } else { others });
     }
 
-    pub fn copy_settings(&mut self, from: &Self) {
-        self.set_flag(from.raw.u32_at(FLAGS) & SETTINGS, true);
+    pub fn project(&self) -> u32 {
+        if PROJECT < self.fields_end() { self.raw.u32_at(PROJECT) } else { 0 }
     }
 
-    /// Fails if the content is kept in a way that we do not read.
-    pub fn check_readable(&self) -> Result<(), Error> {
-        match UNREADABLE.iter().find(|(flag, _)| self.has_flag(*flag)) {
-            Some((_, name)) => Err(Error::Unsupported(format!("the feature {name}"))),
-            None => Ok(()),
+    /// Takes the project of `from`, and those of `flags` that it has.
+    fn take_after(&mut self, from: &Self, flags: u32) {
+        self.set_flag(from.raw.u32_at(FLAGS) & flags, true);
+        if PROJECT < self.fields_end() {
+            self.raw.set_u32(PROJECT, from.project());
         }
     }
 
-    /// Whether the body is a block map.
-    pub fn has_blocks(&self) -> bool {
+    /// Takes what a file that is written in place would keep of `old`, apart from its attributes.
+    pub fn copy_settings(&mut self, old: &Self) {
+        self.take_after(old, SETTINGS);
+    }
+
+    /// Takes what a folder passes on to a new inode.
+    pub fn inherit(&mut self, parent: &Self) {
+        let is_folder = self.kind == Kind::Folder;
+        self.set_flag(IGNORES_CASE, is_folder && parent.has_flag(IGNORES_CASE));
+        if parent.has_flag(PASSES_PROJECT_ON) {
+            self.take_after(parent, if is_folder { PASSES_PROJECT_ON } else { 0 });
+        }
+    }
+
+    pub fn check_readable(&self) -> Result<(), PathProblem> {
+        if self.has_flag(ENCRYPTED) { Err(PathProblem::Encrypted) } else { Ok(()) }
+    }
+
+    /// Whether it has content that a map describes.
+    pub fn has_map(&self) -> bool {
         matches!(self.kind, Kind::File | Kind::Folder)
             || (self.kind == Kind::Symlink && self.size() >= BODY.len() as u64)
     }
@@ -195,7 +219,12 @@ impl Filesystem<'_> {
         if number != ROOT && number < self.sb.first_inode {
             return Err(Error::damaged(format!("a folder names the reserved inode {number}")));
         }
-        self.any_inode(number)
+        let inode = self.any_inode(number)?;
+        if inode.has_flag(XATTR_VALUE) {
+            Err(inode.damage("is the value of an attribute, and has a name"))
+        } else {
+            Ok(inode)
+        }
     }
 
     pub fn any_inode(&self, number: u32) -> Result<Inode, Error> {
@@ -220,8 +249,20 @@ impl Filesystem<'_> {
 
     /// Takes an inode with one link and no content. The caller saves it.
     pub fn new_inode(&self, kind: Kind, attributes: &Attributes) -> Result<Inode, Error> {
+        self.new_inode_with(kind, attributes, |_| ())
+    }
+
+    /// The same, but `prepare` may set its flags and project before anything is charged to it.
+    pub fn new_inode_with(
+        &self,
+        kind: Kind,
+        attributes: &Attributes,
+        prepare: impl FnOnce(&mut Inode),
+    ) -> Result<Inode, Error> {
         let mut inode =
             Inode { number: self.allocate_inode(kind == Kind::Folder)?, kind, raw: vec![0; self.sb.inode_size] };
+        // What its place held before is nobody's usage.
+        self.swap_in(&mut inode.clone())?;
         if inode.raw.len() > OLD_SIZE {
             inode.raw.set_u16(OLD_SIZE, EXTRA_FIELDS);
         }
@@ -230,33 +271,49 @@ impl Filesystem<'_> {
         inode.set_time(CREATED, now);
         inode.set_attributes(attributes);
         inode.set_links(1);
+        prepare(&mut inode);
         self.set_xattrs(&mut inode, &attributes.xattrs)?;
         Ok(inode)
     }
 
     pub fn save(&self, inode: &mut Inode) -> Result<(), Error> {
         self.seal(inode);
+        self.store(inode.clone())
+    }
+
+    /// Writes an inode, and notes how it changes the usage of its owners.
+    fn store(&self, mut inode: Inode) -> Result<(), Error> {
+        let note = |inode: &Inode, sign: i64| {
+            if inode.links() > 0 {
+                let unit = if inode.has_flag(HUGE) { self.sb.block_size as i64 } else { 512 };
+                self.note_usage(inode, (inode.wide(SECTORS) as i64).saturating_mul(sign * unit), sign);
+            }
+        };
+        note(&inode, 1);
+        self.swap_in(&mut inode).map(|()| note(&inode, -1))
+    }
+
+    /// Exchanges an inode with what its place in the table holds.
+    fn swap_in(&self, inode: &mut Inode) -> Result<(), Error> {
         let (block, bytes) = self.inode_place(inode.number)?;
-        self.modify(block, |block| block[bytes].copy_from_slice(&inode.raw))
+        self.modify(block, |block| block[bytes].swap_with_slice(&mut inode.raw))
     }
 
     /// Frees an inode and all that it owns.
     pub fn destroy(&self, mut inode: Inode) -> Result<(), Error> {
-        if inode.has_blocks() {
-            let map = self.map(&inode)?;
-            map.extents.iter().try_for_each(|extent| self.free_blocks(extent.blocks()))?;
-            map.nodes.iter().try_for_each(|&node| self.free_blocks(node..node + 1))?;
+        if inode.has_map() {
+            self.free_map(&self.map_of_any(&inode)?)?;
         }
         self.set_xattrs(&mut inode, &[])?;
-        let (block, bytes) = self.inode_place(inode.number)?;
-        self.modify(block, |block| block[bytes].fill(0))?;
-        self.free_inode(inode.number, inode.kind == Kind::Folder)
+        self.free_inode(inode.number, inode.kind == Kind::Folder)?;
+        inode.raw.fill(0);
+        self.store(inode)
     }
 
-    /// Adds to the count of blocks that an inode owns.
-    pub fn charge(&self, inode: &mut Inode, blocks: i64) -> Result<(), Error> {
+    /// Adds to the count of clusters that an inode owns.
+    pub fn charge(&self, inode: &mut Inode, clusters: i64) -> Result<(), Error> {
         let unit = if inode.has_flag(HUGE) { 1 } else { self.sb.block_size as i64 / 512 };
-        let count = inode.wide(SECTORS).saturating_add_signed(blocks * unit);
+        let count = inode.wide(SECTORS).saturating_add_signed(clusters * self.sb.blocks_per_cluster as i64 * unit);
         if count >> if self.sb.has(Feature::HUGE_FILE) { 48 } else { 32 } != 0 {
             return Err(PathProblem::FileTooLarge.into());
         }

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::archive::{Body, Member, Writer};
 use super::attributes::{Attributes, Kind};
 use super::error::PathProblem;
-use super::extents::Map;
 use super::filesystem::Filesystem;
-use super::inode::Inode;
+use super::inode::{ENCRYPTED, Inode};
+use super::map::Map;
 use super::resolve::components;
 use super::walk::{Step, Walk};
 use super::{Disk, Error};
@@ -31,7 +31,7 @@ pub(crate) struct Entry {
     pub links: u16,
     /// When the content last changed, in seconds since 1970.
     pub mtime: i64,
-    /// Where a symbolic link points.
+    /// Where a symbolic link points, unless that is encrypted.
     pub target: Option<String>,
 }
 
@@ -69,7 +69,8 @@ fn last_name(path: &[u8]) -> Result<&[u8], PathProblem> {
 fn entry(fs: &Filesystem<'_>, name: &[u8], inode: &Inode) -> Result<Entry, Error> {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let Attributes { permissions: mode, uid, gid, modified, .. } = inode.attributes();
-    let target = if inode.kind == Kind::Symlink { Some(text(&fs.target(inode)?)) } else { None };
+    let target =
+        if inode.kind == Kind::Symlink && !inode.has_flag(ENCRYPTED) { Some(text(&fs.target(inode)?)) } else { None };
     let (kind, size, links) = (inode.kind, inode.size(), inode.links());
     Ok(Entry { name: text(name), kind, mode, uid, gid, size, links, mtime: modified.seconds, target })
 }
@@ -108,7 +109,7 @@ impl Export<'_, '_> {
             let Step::Entry(inode) = step else { continue };
             self.member(&walk.path, &inode).map_err(|error| error.at(&walk.path))?;
             if inode.kind == Kind::Folder {
-                walk.enter(inode)?;
+                walk.enter(inode).map_err(|error| error.at(&walk.path))?;
             }
         }
         Ok(())

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::io;
 
 use super::bytes::{Fields, crc};
-use super::extents::Map;
 use super::filesystem::Filesystem;
+use super::map::Map;
 use super::superblock::at;
 use super::{Disk, Error};
 
@@ -25,11 +25,17 @@ const SEQUENCE: usize = 0x18;
 const START: usize = 0x1c;
 const INCOMPAT: usize = 0x28;
 const UUID: std::ops::Range<usize> = 0x30..0x40;
+const FAST_BLOCKS: usize = 0x54;
+const DEFAULT_FAST_BLOCKS: u32 = 256;
 const WIDE: u32 = 0x2;
 const CHECKSUM_V2: u32 = 0x8;
 const CHECKSUM_V3: u32 = 0x10;
-/// Those, and revoke blocks. Asynchronous and fast commits are not handled.
-const KNOWN: u32 = 0x1 | WIDE | CHECKSUM_V2 | CHECKSUM_V3;
+const FAST_COMMIT: u32 = 0x20;
+/// Those, and revoke blocks. Asynchronous commits are not handled.
+const KNOWN: u32 = 0x1 | WIDE | CHECKSUM_V2 | CHECKSUM_V3 | FAST_COMMIT;
+/// Fast commits start with this tag and, at `FAST_SEQUENCE`, the transaction that they are part of. Little-endian.
+const FAST_HEAD: u16 = 9;
+const FAST_SEQUENCE: usize = 8;
 // A tag's flags.
 const ESCAPED: u8 = 1;
 const SAME_UUID: u8 = 2;
@@ -76,7 +82,7 @@ impl<'d> Replayed<'d> {
         };
         let (map, malformed) = (fs.map(&inode)?, || Error::damaged("the journal's superblock is malformed"));
         let header = fs.block(map.find(0).ok_or_else(malformed)?)?;
-        let (ring, position, features) =
+        let (mut ring, position, features) =
             (be32(&header, FIRST)..be32(&header, LENGTH), be32(&header, START), be32(&header, INCOMPAT));
         let mut replayed = Self { disk: fs.disk, block_size: fs.sb.block_size as u64, copies: BTreeMap::new() };
         if be32(&header, 0) != MAGIC || u64::from(ring.end) > map.end() || (position != 0 && !ring.contains(&position))
@@ -89,11 +95,22 @@ impl<'d> Replayed<'d> {
         if features & !KNOWN != 0 {
             return Err(Error::NeedsReplay);
         }
+        if features & FAST_COMMIT != 0 {
+            let kept = Some(be32(&header, FAST_BLOCKS)).filter(|&count| count != 0).unwrap_or(DEFAULT_FAST_BLOCKS);
+            ring.end = ring.end.checked_sub(kept).filter(|&end| position < end).ok_or_else(malformed)?;
+        }
         let seed = (features & (CHECKSUM_V2 | CHECKSUM_V3) != 0).then(|| crc(!0, &header[UUID]));
         let mut log = Log { fs, map, left: ring.end - ring.start, ring, position, features, seed };
         let mut sequence = be32(&header, SEQUENCE);
         while log.replay(sequence, &mut replayed.copies)? {
             sequence = sequence.wrapping_add(1);
+        }
+        if features & FAST_COMMIT != 0 {
+            // These are operations to repeat, not copies of blocks. Without them, synced files would be missing.
+            let first = fs.block(log.map.find(u64::from(log.ring.end) + 1).ok_or_else(malformed)?)?;
+            if first.u16_at(0) == FAST_HEAD && first.u32_at(FAST_SEQUENCE) == sequence {
+                return Err(Error::NeedsReplay);
+            }
         }
         Ok(replayed)
     }

@@ -21,7 +21,8 @@ impl Filesystem<'_> {
         name: &[u8],
         attributes: &Attributes,
     ) -> Result<Inode, Error> {
-        let mut inode = Directory::create(self, self.new_inode(Kind::Folder, attributes)?, parent.inode.number)?.inode;
+        let inode = self.new_inode_with(Kind::Folder, attributes, |inode| inode.inherit(&parent.inode))?;
+        let mut inode = Directory::create(self, inode, parent.inode.number)?.inode;
         self.save(&mut inode)?;
         let links = match parent.inode.links() {
             UNCOUNTED => UNCOUNTED,
@@ -58,7 +59,7 @@ impl Filesystem<'_> {
     pub fn unlink(&self, parent: &mut Directory<'_>, name: &[u8], recursive: bool) -> Result<(), Error> {
         let inode = self.inode(parent.lookup(name)?.ok_or(PathProblem::NotFound)?)?;
         if inode.kind == Kind::Folder {
-            let mut walk = Walk::new(self, inode)?;
+            let mut walk = Walk::for_removal(self, inode)?;
             while let Some(step) = walk.next()? {
                 match step {
                     Step::Entry(inode) | Step::Leave(inode) if [ROOT, parent.inode.number].contains(&inode.number) => {

@@ -40,7 +40,7 @@ pub(super) fn fill(disk: &dyn Disk, recipe: &Recipe, tar: &mut dyn Read) -> Resu
         }
         fs.resolve_acls(&mut reader.accounts, &mut reader.warnings).map(|()| reader.warnings.lines())
     });
-    let Err(Error::Full) = result else { return result };
+    let Err(Error::Full | Error::OutOfInodes) = result else { return result };
     while let Some(member) = reader.next()? {
         needs.add(&member).map_err(|error| error.at(&member.path))?;
     }

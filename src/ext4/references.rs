@@ -55,10 +55,7 @@ fn search_at(fs: &Filesystem<'_>, path: &str, uuid: &str) -> Result<Option<Strin
 }
 
 fn names(fs: &Filesystem<'_>, file: &Inode, uuid: &str) -> Result<bool, Error> {
-    let mut text = Vec::new();
-    if file.kind == Kind::File {
-        fs.copy_out(&fs.map(file)?, file.size().min(MOST_BYTES), &mut text)?;
-    }
+    let text = if file.kind == Kind::File { fs.start_of(file, MOST_BYTES)? } else { Vec::new() };
     let text = String::from_utf8_lossy(&text).to_ascii_lowercase();
     Ok(text.lines().any(|line| !line.trim_start().starts_with('#') && line.contains(uuid)))
 }

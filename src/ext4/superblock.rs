@@ -17,6 +17,7 @@ pub(super) mod at {
     pub const FREE_INODES: usize = 0x10;
     pub const FIRST_DATA_BLOCK: usize = 0x14;
     pub const LOG_BLOCK_SIZE: usize = 0x18;
+    pub const LOG_CLUSTER_SIZE: usize = 0x1c;
     pub const BLOCKS_PER_GROUP: usize = 0x20;
     pub const INODES_PER_GROUP: usize = 0x28;
     pub const MAGIC: usize = 0x38;
@@ -37,9 +38,14 @@ pub(super) mod at {
     pub const DESCRIPTOR_SIZE: usize = 0xfe;
     pub const FIRST_META_GROUP: usize = 0x104;
     pub const FLAGS: usize = 0x160;
+    pub const MMP_BLOCK: [usize; 2] = [0x168, 0x16c];
+    /// Of users, groups and projects.
+    pub const QUOTA_INODES: [usize; 3] = [0x240, 0x244, 0x26c];
     pub const OVERHEAD: usize = 0x248;
     pub const BACKUP_GROUPS: [usize; 2] = [0x24c, 0x250];
     pub const CHECKSUM_SEED: usize = 0x270;
+    pub const ENCODING: usize = 0x27c;
+    pub const ENCODING_FLAGS: usize = 0x27e;
     pub const CHECKSUM: usize = 0x3fc;
 }
 
@@ -59,6 +65,7 @@ impl Feature {
     pub const META_BG: Self = Self(at::INCOMPAT, 0x10);
     pub const EXTENTS: Self = Self(at::INCOMPAT, 0x40);
     pub const WIDE: Self = Self(at::INCOMPAT, 0x80);
+    pub const MMP: Self = Self(at::INCOMPAT, 0x100);
     pub const EA_INODE: Self = Self(at::INCOMPAT, 0x400);
     pub const CHECKSUM_SEED: Self = Self(at::INCOMPAT, 0x2000);
     pub const LARGE_DIR: Self = Self(at::INCOMPAT, 0x4000);
@@ -67,8 +74,11 @@ impl Feature {
     pub const HUGE_FILE: Self = Self(at::RO_COMPAT, 0x8);
     pub const GROUP_CHECKSUM: Self = Self(at::RO_COMPAT, 0x10);
     pub const DIR_NLINK: Self = Self(at::RO_COMPAT, 0x20);
+    pub const QUOTA: Self = Self(at::RO_COMPAT, 0x100);
     pub const BIGALLOC: Self = Self(at::RO_COMPAT, 0x200);
     pub const METADATA_CHECKSUM: Self = Self(at::RO_COMPAT, 0x400);
+    pub const READ_ONLY: Self = Self(at::RO_COMPAT, 0x1000);
+    pub const SHARED_BLOCKS: Self = Self(at::RO_COMPAT, 0x4000);
     pub const ORPHAN_PRESENT: Self = Self(at::RO_COMPAT, 0x10000);
 }
 
@@ -79,6 +89,8 @@ pub(super) struct Superblock {
     pub blocks: u64,
     pub first_data_block: u64,
     pub blocks_per_group: u64,
+    /// The unit of space, and of a bit in a bitmap. It is 1 without `bigalloc`.
+    pub blocks_per_cluster: u64,
     pub inodes_per_group: u32,
     pub groups: u32,
     pub inode_size: usize,
@@ -86,6 +98,11 @@ pub(super) struct Superblock {
     pub descriptor_size: usize,
     /// Where every checksum starts, if `metadata_csum` is on.
     pub seed: Option<u32>,
+}
+
+fn seed_in(raw: &[u8]) -> u32 {
+    let Feature(word, bit) = Feature::CHECKSUM_SEED;
+    if raw.u32_at(word) & bit != 0 { raw.u32_at(at::CHECKSUM_SEED) } else { crc(!0, &raw[at::UUID..][..16]) }
 }
 
 impl Superblock {
@@ -105,10 +122,7 @@ impl Superblock {
         if raw.u16_at(at::MAGIC) != MAGIC || has(Feature::JOURNAL_DEVICE) {
             return Err(Error::NotExt4);
         }
-        let seed = has(Feature::METADATA_CHECKSUM).then(|| match has(Feature::CHECKSUM_SEED) {
-            true => raw.u32_at(at::CHECKSUM_SEED),
-            false => crc(!0, &raw[at::UUID..][..16]),
-        });
+        let seed = has(Feature::METADATA_CHECKSUM).then(|| seed_in(&raw));
         require(seed.is_none() || raw.u32_at(at::CHECKSUM) == crc(!0, &raw[..at::CHECKSUM]), "wrong checksum")?;
         require(raw.u32_at(at::LOG_BLOCK_SIZE) <= 6, "impossible block size")?;
         let block_size = 1024usize << raw.u32_at(at::LOG_BLOCK_SIZE);
@@ -121,8 +135,11 @@ impl Superblock {
         let expected = u64::from(block_size == 1024 && !has(Feature::BIGALLOC));
         require(first_data_block == expected && blocks > 2, "wrong first block")?;
         let blocks_per_group = u64::from(raw.u32_at(at::BLOCKS_PER_GROUP));
-        let fits = blocks_per_group <= bits || has(Feature::BIGALLOC);
-        require(fits && blocks_per_group >= 256 && blocks_per_group.is_multiple_of(8), "impossible group size")?;
+        let log_cluster = raw.u32_at(if has(Feature::BIGALLOC) { at::LOG_CLUSTER_SIZE } else { at::LOG_BLOCK_SIZE });
+        require((raw.u32_at(at::LOG_BLOCK_SIZE)..=20).contains(&log_cluster), "impossible cluster size")?;
+        let blocks_per_cluster = (1024 << log_cluster) / block_size as u64;
+        let fits = (1..=bits * blocks_per_cluster).contains(&blocks_per_group);
+        require(fits && blocks_per_group.is_multiple_of(8 * blocks_per_cluster), "impossible group size")?;
         let inodes_per_group = raw.u32_at(at::INODES_PER_GROUP);
         require((8..=bits).contains(&inodes_per_group.into()), "impossible number of inodes in a group")?;
         let groups = (blocks - first_data_block).div_ceil(blocks_per_group);
@@ -145,6 +162,7 @@ impl Superblock {
             blocks,
             first_data_block,
             blocks_per_group,
+            blocks_per_cluster,
             inodes_per_group,
             groups: groups as u32,
             inode_size,
@@ -159,12 +177,23 @@ impl Superblock {
     }
 
     pub fn enable(&mut self, feature: Feature) {
+        // Revision 0 has no features, and implies two fields.
+        if self.raw.u32_at(at::REVISION) == 0 {
+            self.raw.set_u32(at::REVISION, 1);
+            self.raw.set_u32(at::FIRST_INODE, self.first_inode);
+            self.raw.set_u16(at::INODE_SIZE, self.inode_size as u16);
+        }
         let word = self.raw.u32_at(feature.0);
         self.raw.set_u32(feature.0, word | feature.1);
     }
 
     pub fn uuid(&self) -> &[u8] {
         &self.raw[at::UUID..][..16]
+    }
+
+    /// `ea_inode` uses it even without `metadata_csum`.
+    pub fn checksum_seed(&self) -> u32 {
+        seed_in(&self.raw)
     }
 
     /// A count of blocks, stored in two halves.
@@ -209,6 +238,10 @@ impl Superblock {
     /// The last group may be short.
     pub fn group_length(&self, group: u32) -> u64 {
         self.blocks_per_group.min(self.blocks - self.group_start(group))
+    }
+
+    pub fn clusters_per_group(&self) -> u64 {
+        self.blocks_per_group / self.blocks_per_cluster
     }
 
     pub fn inode_table_blocks(&self) -> u64 {

@@ -32,18 +32,32 @@ pub(super) struct Walk<'f> {
     fs: &'f Filesystem<'f>,
     levels: Vec<Level>,
     entered: FxHashSet<u32>,
+    /// Whether to enter encrypted folders, whose entries then have no true names.
+    needs_no_names: bool,
     /// The last entry's path from the start of the walk.
     pub path: Vec<u8>,
 }
 
 impl<'f> Walk<'f> {
     pub fn new(fs: &'f Filesystem<'f>, folder: Inode) -> Result<Self, Error> {
-        let mut walk = Self { fs, levels: Vec::new(), entered: FxHashSet::default(), path: Vec::new() };
+        Self::start(fs, folder, false)
+    }
+
+    /// As in Linux, an encrypted tree can be removed without its key.
+    pub fn for_removal(fs: &'f Filesystem<'f>, folder: Inode) -> Result<Self, Error> {
+        Self::start(fs, folder, true)
+    }
+
+    fn start(fs: &'f Filesystem<'f>, folder: Inode, needs_no_names: bool) -> Result<Self, Error> {
+        let mut walk = Self { fs, levels: Vec::new(), entered: FxHashSet::default(), needs_no_names, path: Vec::new() };
         walk.enter(folder).map(|()| walk)
     }
 
     /// Goes into the folder that the last step gave.
     pub fn enter(&mut self, folder: Inode) -> Result<(), Error> {
+        if !self.needs_no_names {
+            folder.check_readable()?;
+        }
         if !self.entered.insert(folder.number) {
             return Err(folder.damage("is a folder with two names"));
         }
@@ -66,7 +80,8 @@ impl<'f> Walk<'f> {
     pub fn next(&mut self) -> Result<Option<Step>, Error> {
         while let Some(level) = self.levels.last_mut() {
             let Some((names, rest)) = &level.batch else {
-                level.batch = Some(Directory::open(self.fs, self.fs.inode(level.folder)?)?.names_from(level.position)?);
+                level.batch =
+                    Some(Directory::open_any(self.fs, self.fs.inode(level.folder)?)?.names_from(level.position)?);
                 continue;
             };
             self.path.truncate(level.path_length);

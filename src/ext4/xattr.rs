@@ -8,21 +8,15 @@ use super::bytes::{Fields, crc};
 use super::error::PathProblem;
 use super::filesystem::Filesystem;
 use super::inode::Inode;
+use super::superblock::Feature;
+use super::xattr_entries::{END_MARK, ENTRY_HASH, ENTRY_HEADER, MAGIC, Slot, VALUE_INODE, VALUE_OFFSET, VALUE_SIZE};
 
-const MAGIC: u32 = 0xea02_0000;
 // The header of a block.
 const REFERENCES: usize = 4;
 const BLOCK_COUNT: usize = 8;
 const BLOCK_HASH: usize = 12;
 const CHECKSUM: usize = 16;
 const BLOCK_HEADER: usize = 32;
-// An entry starts with a byte each of name length and prefix code.
-const VALUE_OFFSET: usize = 2;
-const VALUE_INODE: usize = 4;
-const VALUE_SIZE: usize = 8;
-const ENTRY_HASH: usize = 12;
-const ENTRY_HEADER: usize = 16;
-const END_MARK: usize = 4;
 
 pub(super) const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub(super) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
@@ -36,17 +30,24 @@ struct Stored<'a> {
     prefix: u8,
     name: &'a [u8],
     value: Vec<u8>,
+    /// The inode that holds the value instead, and the value's hash.
+    apart: Option<(u32, u32)>,
 }
 
 impl<'a> Stored<'a> {
     fn new((full, value): &'a Xattr) -> Option<Self> {
         let (prefix, name) = PREFIXES.iter().find_map(|(code, prefix)| Some((*code, full.strip_prefix(*prefix)?)))?;
         let value = if is_acl(full) { convert_acl(value, true)? } else { value.clone() };
-        ((1..=255).contains(&full.len()) && !full.contains(&0)).then_some(Self { prefix, name, value })
+        ((1..=255).contains(&full.len()) && !full.contains(&0)).then_some(Self { prefix, name, value, apart: None })
+    }
+
+    /// What lies beside the entry.
+    fn value_here(&self) -> &[u8] {
+        if self.apart.is_some() { &[] } else { &self.value }
     }
 
     fn space(&self) -> usize {
-        ENTRY_HEADER + self.name.len().next_multiple_of(4) + self.value.len().next_multiple_of(4)
+        ENTRY_HEADER + self.name.len().next_multiple_of(4) + self.value_here().len().next_multiple_of(4)
     }
 }
 
@@ -70,43 +71,24 @@ fn convert_acl(acl: &[u8], to_disk: bool) -> Option<Vec<u8>> {
     Some(converted)
 }
 
-/// Adds the attributes whose entries start at `at`. Offsets of values count from the start of `area`.
-fn parse(inode: &Inode, area: &[u8], mut at: usize, xattrs: &mut Vec<Xattr>) -> Result<(), Error> {
-    let (malformed, mut values) = (|| inode.damage("has malformed extended attributes"), 0);
-    while area.get(at..at + END_MARK).ok_or_else(malformed)? != [0; END_MARK] {
-        let entry = area.get(at..at + ENTRY_HEADER + usize::from(area[at])).ok_or_else(malformed)?;
-        if entry.u32_at(VALUE_INODE) != 0 {
-            return Err(Error::Unsupported("the feature ea_inode".into()));
-        }
-        let (offset, size) = (usize::from(entry.u16_at(VALUE_OFFSET)), entry.u32_at(VALUE_SIZE) as usize);
-        values += size;
-        let value = area.get(offset..offset + size).filter(|_| values <= area.len()).ok_or_else(malformed)?;
-        // Linux hides attributes with any other prefix too.
-        if let Some((_, prefix)) = PREFIXES.iter().find(|(code, _)| *code == entry[1]) {
-            let name = [prefix, &entry[ENTRY_HEADER..]].concat();
-            let value = if is_acl(&name) { convert_acl(value, false).ok_or_else(malformed)? } else { value.to_vec() };
-            xattrs.push((name, value));
-        }
-        at += entry.len().next_multiple_of(4);
-    }
-    Ok(())
-}
-
 /// Lays out attributes that fit in a zeroed block or in an inode's spare bytes, and returns the hash of them all.
 fn lay_out(area: &mut [u8], is_block: bool, attributes: &[Stored<'_>]) -> u32 {
     let (mut at, mut value_at, mut total) = (if is_block { BLOCK_HEADER } else { 0 }, area.len(), 0u32);
-    for Stored { prefix, name, value } in attributes {
+    for stored @ Stored { prefix, name, apart, .. } in attributes {
+        let value = stored.value_here();
         value_at -= value.len().next_multiple_of(4);
         area[value_at..][..value.len()].copy_from_slice(value);
         let hash = name.iter().fold(0u32, |hash, &byte| hash.rotate_left(5) ^ u32::from(byte));
         let words = area[value_at..][..value.len().next_multiple_of(4)].chunks_exact(4);
-        let hash = words.fold(hash, |hash, word| hash.rotate_left(16) ^ word.u32_at(0));
+        let words = words.map(|word| word.u32_at(0)).chain(apart.map(|(_, hash)| hash));
+        let hash = words.fold(hash, |hash, word| hash.rotate_left(16) ^ word);
         let entry = &mut area[at..at + ENTRY_HEADER + name.len()];
         (entry[0], entry[1]) = (name.len() as u8, *prefix);
         entry.set_u16(VALUE_OFFSET, if value.is_empty() { 0 } else { value_at as u16 });
-        entry.set_u32(VALUE_SIZE, value.len() as u32);
+        entry.set_u32(VALUE_INODE, apart.map_or(0, |(number, _)| number));
+        entry.set_u32(VALUE_SIZE, stored.value.len() as u32);
         // Older kernels change a value inside an inode and leave its hash, which e2fsck verifies unless it is zero.
-        entry.set_u32(ENTRY_HASH, if is_block { hash } else { 0 });
+        entry.set_u32(ENTRY_HASH, if is_block || apart.is_some() { hash } else { 0 });
         entry[ENTRY_HEADER..].copy_from_slice(name);
         (at, total) = (at + entry.len().next_multiple_of(4), total.rotate_left(16) ^ hash);
     }
@@ -115,12 +97,22 @@ fn lay_out(area: &mut [u8], is_block: bool, attributes: &[Stored<'_>]) -> u32 {
 
 impl Filesystem<'_> {
     pub fn xattrs(&self, inode: &Inode) -> Result<Vec<Xattr>, Error> {
-        let mut xattrs = Vec::new();
-        if let Some(area) = inode.raw[inode.spare()].strip_prefix(&MAGIC.to_le_bytes()) {
-            parse(inode, area, 0, &mut xattrs)?;
-        }
+        let mut xattrs = self.decode(inode, &inode.slots()?, &inode.raw)?;
         if let Some(number) = inode.xattr_block() {
-            parse(inode, &self.xattr_block(inode, number)?, BLOCK_HEADER, &mut xattrs)?;
+            let block = self.xattr_block(inode, number)?;
+            xattrs.extend(self.decode(inode, &inode.slots_in(&block, BLOCK_HEADER, 0)?, &block)?);
+        }
+        Ok(xattrs)
+    }
+
+    /// The attributes that Linux would show, of those whose entries lie in `bytes`.
+    fn decode(&self, inode: &Inode, slots: &[Slot], bytes: &[u8]) -> Result<Vec<Xattr>, Error> {
+        let mut xattrs = Vec::new();
+        for slot in slots.iter().filter(|slot| !slot.is_inline_data()) {
+            let Some((_, prefix)) = PREFIXES.iter().find(|(code, _)| *code == slot.prefix) else { continue };
+            let (name, value) = ([prefix, &slot.name[..]].concat(), self.value_of(slot, bytes)?);
+            let value = if is_acl(&name) { convert_acl(&value, false) } else { Some(value) };
+            xattrs.push((name, value.ok_or_else(|| inode.damage("has a malformed ACL"))?));
         }
         Ok(xattrs)
     }
@@ -128,6 +120,7 @@ impl Filesystem<'_> {
     /// Replaces all of an inode's extended attributes. The caller saves it.
     pub fn set_xattrs(&self, inode: &mut Inode, xattrs: &[Xattr]) -> Result<(), Error> {
         self.release_xattr_block(inode)?;
+        self.release_values(inode, &inode.slots()?, true)?;
         let spare = inode.spare();
         inode.raw[spare.clone()].fill(0);
         let mut all: Vec<_> =
@@ -136,6 +129,14 @@ impl Filesystem<'_> {
         all.sort_by_key(|stored| (stored.prefix, stored.name.len(), stored.name));
         all.dedup_by_key(|stored| (stored.prefix, stored.name));
         self.wrote_xattrs.update(|wrote| wrote || !all.is_empty());
+        let block_room = self.sb.block_size - BLOCK_HEADER - END_MARK;
+        while self.sb.has(Feature::EA_INODE)
+            && all.iter().map(Stored::space).sum::<usize>() > block_room
+            && let Some(largest) = all.iter_mut().max_by_key(|stored| stored.value_here().len())
+            && !largest.value_here().is_empty()
+        {
+            largest.apart = Some(self.store_value(inode, &largest.value)?);
+        }
         let mut room = spare.len().saturating_sub(size_of_val(&MAGIC) + END_MARK);
         let (inside, outside): (Vec<_>, Vec<_>) =
             all.into_iter().partition(|stored| room.checked_sub(stored.space()).map(|left| room = left).is_some());
@@ -146,7 +147,7 @@ impl Filesystem<'_> {
         if outside.is_empty() {
             return Ok(());
         }
-        if BLOCK_HEADER + END_MARK + outside.iter().map(Stored::space).sum::<usize>() > self.sb.block_size {
+        if outside.iter().map(Stored::space).sum::<usize>() > block_room {
             return Err(PathProblem::BadAttributes.into());
         }
         let (number, mut block) = (self.allocate_metadata()?, vec![0; self.sb.block_size]);
@@ -163,6 +164,7 @@ impl Filesystem<'_> {
     fn release_xattr_block(&self, inode: &mut Inode) -> Result<(), Error> {
         let Some(number) = inode.xattr_block() else { return Ok(()) };
         let mut block = self.xattr_block(inode, number)?;
+        self.release_values(inode, &inode.slots_in(&block, BLOCK_HEADER, 0)?, block.u32_at(REFERENCES) <= 1)?;
         match block.u32_at(REFERENCES) {
             0 | 1 => self.free_blocks(number..number + 1)?,
             references => {

@@ -50,10 +50,11 @@ pub(super) fn restore(
     for (key, value) in &attributes.xattrs {
         let path = Path::new("/proc/self/fd").join(folder.as_raw_fd().to_string()).join(name);
         match xattr::set(path, OsStr::from_bytes(key), value) {
+            // The last two are how a file system turns down an attribute for its size.
             Err(error)
                 if matches!(
                     error.raw_os_error(),
-                    Some(libc::EPERM | libc::EACCES | libc::EOPNOTSUPP | libc::EINVAL)
+                    Some(libc::EPERM | libc::EACCES | libc::EOPNOTSUPP | libc::EINVAL | libc::ENOSPC | libc::E2BIG)
                 ) =>
             {
                 skipped.xattrs += 1;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::*;
 use crate::ext4::directory::Directory;
 use crate::ext4::filesystem::Filesystem;
-use crate::ext4::{remove, unpack};
+use crate::ext4::remove;
 use crate::iam::htree::{Hash, Parameters};
 use crate::iam::tests::directories::colliding_name;
 use crate::node::NodeRead;
@@ -125,56 +125,6 @@ fn more_subfolders_than_a_link_count_holds() {
     .unwrap();
     remove(&image, "big/7", false).unwrap();
     image.assert_clean();
-}
-
-#[test]
-#[ignore = "needs e2fsprogs and root"]
-fn what_mke2fs_filled_is_read_and_changed() {
-    let scratch = tempfile::tempdir().unwrap();
-    let tree = scratch.path().join("tree");
-    // mke2fs drops fractions of seconds and cuts late times short, and not every variant can hold 5 GiB.
-    let mut items: Vec<_> =
-        sample().into_iter().filter(|(member, _)| member.path != b"future" && member.path != b"sparse").collect();
-    items.iter_mut().for_each(|(member, _)| member.attributes.modified.nanoseconds = 0);
-    unpack(&mut &tar(&items)[..], &tree).unwrap();
-    for (options, refusal) in [
-        ("-b 4096", ""),
-        ("-b 2048 -I 128 -O ^64bit", ""),
-        ("-b 1024 -g 1024 -O meta_bg,^resize_inode", ""),
-        ("-b 1024 -g 2048 -O ^flex_bg,^metadata_csum,uninit_bg,^huge_file,^large_file", ""),
-        ("-O ^metadata_csum,^has_journal,^dir_index,^filetype,^sparse_super,^resize_inode", ""),
-        ("-I 1024 -O sparse_super2,large_dir,orphan_file,fast_commit", ""),
-        ("-b 65536 -N 3000 -O ^has_journal", ""),
-        ("-b 1024 -O ^extent,^64bit", "extent"),
-        ("-O bigalloc", "bigalloc"),
-        ("-O quota", "quota"),
-    ] {
-        let image = Image::mke2fs(128 * MIB, &format!("{options} -d {}", tree.display()));
-        assert_same(&untar(&fetched(&image, "/"))[1..], &items[1..]);
-        if !refusal.is_empty() {
-            assert!(write(&image, "new", b"").unwrap_err().to_string().contains(refusal));
-            if refusal != "extent" {
-                continue;
-            }
-            image.shell("tune2fs -O extent $IMAGE");
-        }
-        (0..150).for_each(|index| write(&image, format!("many/{}", name(index)), b"more").unwrap());
-        write(&image, "large", &noise(40 << 20)).unwrap();
-        for path in ["labelled", "longer", "short", "drive", "many/file number 0"] {
-            remove(&image, path, false).unwrap();
-        }
-        let below = sample()
-            .into_iter()
-            .map(|(member, data)| (Member { path: [b"ours/", &member.path[..]].concat(), ..member }, data));
-        fill(&image, &mut &tar(&below.collect::<Vec<_>>())[..]).unwrap();
-        image.assert_clean();
-        let dump = Image::new(0);
-        image.shell(&format!("debugfs -R 'dump ours/large {}' $IMAGE", dump.path().display()));
-        assert!(std::fs::read(dump.path()).unwrap() == noise(700_001));
-        assert!(read(&image, "large") == noise(40 << 20));
-        remove(&image, "many", true).and_then(|()| remove(&image, "ours", true)).unwrap();
-        image.assert_clean();
-    }
 }
 
 #[test]

@@ -12,7 +12,7 @@ use crate::ext4::superblock::{self, Feature, Superblock, at};
 use crate::ext4::{UuidChoice, identify_clone, remove};
 
 /// The kinds of metadata in [`sample`], with little data.
-fn small_sample() -> Vec<Item> {
+pub(super) fn small_sample() -> Vec<Item> {
     let regions = (0..9).map(|index| index * 8192..index * 8192 + 512).collect();
     let mut items: Vec<_> = sample().into_iter().take(16).filter(|(_, data)| data.len() < 100).collect();
     items.push((item("sparse", Body::File { size: MIB, regions }).0, noise(9 * 512)));
@@ -27,6 +27,7 @@ fn exercise(disk: &MemoryDisk) -> usize {
         get(disk, "/", &mut io::sink()),
         write(&disk.clone(), "many/new/file", &noise(9000)),
         write(&disk.clone(), "sparse", b"x"),
+        write(&disk.clone(), "inline/new", b"x"),
         remove(&disk.clone(), "many", true),
         remove(&disk.clone(), "labelled", false),
     ];

@@ -127,10 +127,27 @@ fn a_file_can_take_every_free_block_but_no_more() {
     let free = free_space(&disk).0 * 4096;
     let error = write(&disk.clone(), "file", &noise(9 << 20)).unwrap_err();
     assert!(matches!(error, Error::FileDoesNotFit { needed, free: left } if (needed, left) == (9 * MIB, free)));
+    let error = write(&disk.clone(), "new/file", &noise(9 << 20)).unwrap_err();
+    assert!(matches!(error, Error::FileDoesNotFit { free: left, .. } if left == free - 4096), "{error}");
     for _ in 0..2 {
         write(&disk, "file", &noise(free as usize)).unwrap();
     }
     assert!(free_space(&disk).0 == 0 && read(&disk, "file") == noise(free as usize));
+}
+
+#[test]
+fn a_lack_of_inodes_is_named() {
+    let disk = MemoryDisk::new(8 * MIB);
+    Recipe { inodes: Some(16), ..Recipe::default() }.format(&disk).unwrap();
+    write(&disk, "1/2/3/4/5", b"x").unwrap();
+    assert!(matches!(write(&disk, "6", b"x"), Err(Error::OutOfInodes)));
+}
+
+#[test]
+fn an_attribute_too_large_for_the_users_file_system_is_counted() {
+    let large = with(file("file", b"x"), |it| it.xattrs = vec![(b"user.large".to_vec(), noise(70_000))]);
+    let folder = tempfile::tempdir().unwrap();
+    assert_eq!(crate::ext4::unpack(&mut &tar(&[large])[..], folder.path()).unwrap().xattrs, 1);
 }
 
 #[test]
@@ -148,8 +165,9 @@ fn writing_says_why_it_refuses() {
     for (feature, reason) in [
         (Feature::RECOVER, "journal needs replay"),
         (Feature::ORPHAN_PRESENT, "not unmounted cleanly"),
-        (Feature(at::RO_COMPAT, 0x100), "the feature quota"),
-        (Feature(at::INCOMPAT, 0x8000), "the feature inline_data"),
+        (Feature::READ_ONLY, "marked read-only"),
+        (Feature::SHARED_BLOCKS, "share blocks"),
+        (Feature(at::RO_COMPAT, 0x800), "the feature replica"),
         (Feature(at::RO_COMPAT, 1 << 30), "an unknown feature"),
     ] {
         let disk = formatted(16 * MIB);

@@ -5,10 +5,12 @@ mod compatibility;
 mod damage;
 mod disks;
 mod editing;
+mod features;
 mod foreign_tars;
 mod formatting;
 mod identities;
 mod transfers;
+mod variants;
 
 use std::collections::BTreeMap;
 

@@ -88,6 +88,20 @@ impl Blocks {
 
     /// Checks a block, and finds the records in use.
     pub fn records(self, block: &[u8]) -> Result<Vec<Range<usize>>, Problem> {
+        let records = self.chain(block)?;
+        let are_valid = records.iter().all(|record| Entry::parse(&block[record.clone()]).is_some());
+        if are_valid { Ok(records) } else { Err("has an impossible name") }
+    }
+
+    /// The inodes that any block of an encrypted directory names, whose names may hold any bytes.
+    pub fn inodes(self, block: &[u8]) -> Result<Vec<u32>, Problem> {
+        let entries = Self { checksum_seed: None }.chain(block)?.into_iter().map(|record| Self::entry(&block[record]));
+        let inodes: Vec<_> = entries.filter(|entry| !entry.is_dot()).map(|entry| entry.inode).collect();
+        // A node of an index names none, and has its checksum elsewhere.
+        if inodes.is_empty() { Ok(inodes) } else { self.chain(block).map(|_| inodes) }
+    }
+
+    fn chain(self, block: &[u8]) -> Result<Vec<Range<usize>>, Problem> {
         let end = self.capacity(block.len());
         if let Some(seed) = self.checksum_seed
             && (block[end..][..HEADER] != TAIL || read_u32(block, end + HEADER) != crc(seed, &block[..end]))
@@ -104,7 +118,6 @@ impl Blocks {
                 return Err("has an entry of impossible length");
             }
             if read_u32(block, at) != 0 {
-                Entry::parse(&block[at..at + length]).ok_or("has an impossible name")?;
                 records.push(at..at + length);
             }
             at += distance;

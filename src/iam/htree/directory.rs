@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::format::Htree;
-use super::{Blocks, Entry, Hash, Parameters};
+use super::{AS_IT_IS, Blocks, Entry, Fold, Hash, Parameters};
 use crate::iam::error::Outcome;
 use crate::iam::index::{write_index, write_leaf};
 use crate::iam::{Access, Attached, Container, Cursor, Error, FIRST_LEAF, Format, Moving, Place, ROOT, Refusal};
@@ -38,7 +38,17 @@ impl Directory {
 
     /// Turns a linear directory of one block into an indexed one. The caller sets the inode's index flag.
     pub fn index<S: NodeWrite + ?Sized>(store: &mut S, hash: Hash, parameters: &Parameters) -> Outcome<Self, S> {
-        let format = Htree::new(store.node_size(), hash, parameters).ok_or(Refusal::Sizes)?;
+        Self::index_folded(store, hash, parameters, AS_IT_IS)
+    }
+
+    pub(crate) fn index_folded<S: NodeWrite + ?Sized>(
+        store: &mut S,
+        hash: Hash,
+        parameters: &Parameters,
+        fold: Fold,
+    ) -> Outcome<Self, S> {
+        let mut format = Htree::new(store.node_size(), hash, parameters).ok_or(Refusal::Sizes)?;
+        format.fold = fold;
         if store.node_count() != 1 {
             return Err(Refusal::UnknownFormat.into());
         }
@@ -62,9 +72,19 @@ impl Directory {
 
     /// Opens an indexed directory. Its root names the hash.
     pub fn open<S: NodeRead + ?Sized>(store: &S, parameters: &Parameters) -> Outcome<Self, S> {
+        Self::open_folded(store, parameters, AS_IT_IS)
+    }
+
+    pub(crate) fn open_folded<S: NodeRead + ?Sized>(
+        store: &S,
+        parameters: &Parameters,
+        fold: Fold,
+    ) -> Outcome<Self, S> {
         let root = store.read(ROOT).map_err(Error::Store)?;
         let format = Htree::recognize(&root, parameters).map_err(|problem| Error::damage(ROOT, problem))?;
-        Ok(Self::new(format.ok_or(Refusal::UnknownFormat)?))
+        let mut format = format.ok_or(Refusal::UnknownFormat)?;
+        format.fold = fold;
+        Ok(Self::new(format))
     }
 
     fn new(format: Htree) -> Self {
@@ -108,9 +128,10 @@ impl Directory {
     }
 
     fn find<A: Access>(&self, access: A, name: &[u8]) -> Outcome<Option<Cursor<'_, A, Moving, Attached>>, A::Store> {
-        let key = self.key(name);
+        let (key, fold) = (self.key(name), self.format.fold);
+        let name = fold(name);
         let mut next = self.container.cursor(access).find(&key)?;
-        while let Some(cursor) = next.take_if(|cursor| Blocks::entry(cursor.record()).name != name) {
+        while let Some(cursor) = next.take_if(|cursor| fold(Blocks::entry(cursor.record()).name) != name) {
             next = cursor.advance()?.filter(|cursor| cursor.key() == key);
         }
         Ok(next)

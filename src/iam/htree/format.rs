@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::block::{HEADER, crc, distance, padded, read_u32, set_distance};
-use super::{Blocks, Entry, Hash, Parameters};
+use super::{AS_IT_IS, Blocks, Entry, Fold, Hash, Parameters};
 use crate::iam::index::read_u16;
 use crate::iam::{Description, Format, Pair, Problem, Recognizer, Side, Slots};
 
@@ -31,6 +31,7 @@ pub(super) struct Htree {
     description: Description,
     parameters: Parameters,
     hash: Hash,
+    pub fold: Fold,
     blocks: Blocks,
 }
 
@@ -59,7 +60,7 @@ impl Htree {
             leaf_capacity: blocks.capacity(node_size),
             compact: false,
         };
-        Some(Self { description, parameters: *parameters, hash, blocks })
+        Some(Self { description, parameters: *parameters, hash, fold: AS_IT_IS, blocks })
     }
 
     pub fn recognize(root: &[u8], parameters: &Parameters) -> Result<Option<Self>, Problem> {
@@ -82,7 +83,7 @@ impl Htree {
     }
 
     pub fn key(&self, name: &[u8]) -> [u8; KEY_SIZE] {
-        self.hash.of(name, &self.parameters).to_le_bytes()
+        self.hash.of(&(self.fold)(name), &self.parameters).to_le_bytes()
     }
 
     /// Where an index node keeps its checksum, and what that should be.
@@ -169,7 +170,7 @@ impl Format for Htree {
             if entry.is_dot() {
                 return Err("has a dot entry outside the root");
             }
-            hashed.push((self.hash.of(entry.name, &self.parameters), record));
+            hashed.push((u32::from_le_bytes(self.key(entry.name)), record));
         }
         hashed.sort_by_key(|(hash, _)| *hash);
         let keys = hashed.iter().flat_map(|(hash, _)| hash.to_le_bytes()).collect();

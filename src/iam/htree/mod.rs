@@ -8,10 +8,16 @@ mod directory;
 mod format;
 mod hash;
 
+use std::borrow::Cow;
+
 pub(crate) use block::Blocks;
 pub use block::Entry;
 pub use directory::Directory;
 pub use hash::Hash;
+
+/// The form in which a directory hashes and compares a name.
+pub(crate) type Fold = fn(&[u8]) -> Cow<'_, [u8]>;
+pub(crate) const AS_IT_IS: Fold = |name| Cow::Borrowed(name);
 
 /// What an htree needs to know from its file system and inode.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
