@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 
-use super::{Access, Action, Device, Medium, OpenError, Outcome, Request, Traits};
-use crate::runtime::{Buffer, FileAction, FileOp};
+use super::{Access, Action, Device, Medium, OpenError, Request, Traits};
+use crate::runtime::{Buffer, FileAction, FileOp, Heir, Memory, run_file_op};
 use crate::size::shown;
 
 const KEEP: FallocateFlags = FallocateFlags::FALLOC_FL_KEEP_SIZE;
@@ -181,17 +181,21 @@ impl LocalFile {
         self.file.sync_all()
     }
 
-    pub(super) async fn run(&self, request: Request) -> Outcome {
-        let Request { action, offset, length, buffer } = request;
+    pub(super) async fn run(&self, request: Request, heir: &dyn Fn() -> Heir) -> io::Result<()> {
+        let Request { action, offset, length, memory } = request;
         match action {
-            Action::Read => self.transfer(FileAction::Read, offset, buffer).await,
-            Action::Write => self.transfer(FileAction::Write, offset, buffer).await,
-            _ => (buffer, Box::pin(self.change_range(action, offset, length)).await),
+            Action::Read => self.transfer(FileAction::Read, offset, memory, heir).await,
+            Action::Write => self.transfer(FileAction::Write, offset, memory, heir).await,
+            _ => Box::pin(self.change_range(action, offset, length, heir)).await,
         }
     }
 
-    async fn change_range(&self, action: Action, offset: u64, length: u64) -> io::Result<()> {
-        let allocate = |mode: FallocateFlags| self.call(FileAction::Allocate { mode, length }, offset);
+    async fn change_range(&self, action: Action, offset: u64, length: u64, heir: &dyn Fn() -> Heir) -> io::Result<()> {
+        let call = async |action: FileAction| {
+            let op = FileOp { file: self.file.clone(), action, offset, memory: Memory::default() };
+            run_file_op(op, heir).await.1.map(drop)
+        };
+        let allocate = |mode: FallocateFlags| call(FileAction::Allocate { mode, length });
         let optional = |result: io::Result<()>| if is_unsupported(&result) { Ok(()) } else { result };
         match action {
             Action::Zero => {
@@ -208,29 +212,28 @@ impl LocalFile {
             }
             Action::Provision if self.is_drive => Ok(()),
             Action::Provision => optional(allocate(KEEP).await),
-            Action::Discard if self.is_drive => optional(self.call(FileAction::Discard { length }, offset).await),
+            Action::Discard if self.is_drive => optional(call(FileAction::Discard { length }).await),
             Action::Discard => optional(allocate(PUNCH).await),
-            _ => self.call(FileAction::SyncData, 0).await,
+            _ => call(FileAction::SyncData).await,
         }
-    }
-
-    async fn call(&self, action: FileAction, offset: u64) -> io::Result<()> {
-        FileOp { file: self.file.clone(), action, offset, buffer: Buffer::default() }.run().await.1.map(drop)
     }
 
     /// Reads or writes all of `rest`, in as many calls as it takes.
-    async fn transfer(&self, action: FileAction, offset: u64, mut rest: Buffer) -> Outcome {
-        let mut done = Buffer::default();
+    async fn transfer(
+        &self,
+        action: FileAction,
+        mut offset: u64,
+        mut rest: Memory,
+        heir: &dyn Fn() -> Heir,
+    ) -> io::Result<()> {
         while !rest.is_empty() {
-            let op = FileOp { file: self.file.clone(), action, offset: offset + done.len() as u64, buffer: rest };
             let result;
-            (rest, result) = op.run().await;
-            match result {
-                Ok(0) => return (done, Err(io::Error::new(ErrorKind::UnexpectedEof, "the device ends early"))),
-                Ok(count) => done.rejoin(rest.split_to(count)),
-                Err(error) => return (done, Err(error)),
+            (rest, result) = run_file_op(FileOp { file: self.file.clone(), action, offset, memory: rest }, heir).await;
+            match result? {
+                0 => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the device ends early")),
+                count => offset += rest.split_to(count).len() as u64,
             }
         }
-        (done, Ok(()))
+        Ok(())
     }
 }

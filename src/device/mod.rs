@@ -9,11 +9,12 @@ pub(crate) mod rbd;
 #[cfg(any(test, feature = "testing"))]
 #[cfg_attr(not(test), allow(dead_code, reason = "the fuzzers steer less than the tests"))]
 pub(crate) mod simulated;
+mod strays;
 mod turns;
 
 use std::io;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 pub(crate) use location::Access;
 pub use location::{Location, OpenError};
@@ -21,7 +22,7 @@ use parking_lot::Mutex;
 pub use rbd::ImageName;
 pub(crate) use turns::Turn;
 
-use crate::runtime::{Buffer, Completion};
+use crate::runtime::{Buffer, Completion, Issued, Memory};
 
 /// What a request does to its range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,11 +43,17 @@ pub(crate) struct Request {
     pub action: Action,
     pub offset: u64,
     pub length: u64,
-    /// Empty unless reading or writing.
-    pub buffer: Buffer,
+    /// Empty unless reading or writing. A [`Backend`] gets it in one piece.
+    pub memory: Memory,
 }
 
-pub(crate) type Outcome = (Buffer, io::Result<()>);
+impl Request {
+    fn transfer(action: Action, offset: u64, memory: Memory) -> Self {
+        Self { action, offset, length: memory.len() as u64, memory }
+    }
+}
+
+pub(crate) type Outcome = (Memory, io::Result<()>);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Traits {
@@ -96,6 +103,7 @@ pub(crate) struct Device {
     pub counters: Counters,
     /// Starts out set: a process that was killed leaves writes behind that are not durable.
     unflushed: AtomicBool,
+    strays: Arc<strays::Strays>,
     pace: Mutex<discard::Pace>,
     can_punch: OnceLock<bool>,
     has_refused_zeroing: AtomicBool,
@@ -112,6 +120,7 @@ impl Device {
             traits,
             counters: Counters::default(),
             unflushed: AtomicBool::new(true),
+            strays: Arc::default(),
             pace: Mutex::default(),
             can_punch: OnceLock::new(),
             has_refused_zeroing: AtomicBool::new(false),
@@ -160,41 +169,67 @@ impl Device {
         self.file()?.host_percent_full()
     }
 
-    pub(crate) async fn read(&self, offset: u64, buffer: Buffer) -> io::Result<Buffer> {
-        let (buffer, result) =
-            self.run(Request { action: Action::Read, offset, length: buffer.len() as u64, buffer }).await;
-        result.map(|()| buffer)
+    pub(crate) fn read(&self, offset: u64, buffer: Buffer) -> impl Future<Output = io::Result<Buffer>> {
+        buffer.filled_by(move |memory| self.run(Request::transfer(Action::Read, offset, memory)))
     }
 
-    pub(crate) async fn write(&self, offset: u64, buffer: Buffer) -> io::Result<()> {
-        self.run(Request { action: Action::Write, offset, length: buffer.len() as u64, buffer }).await.1
+    pub(crate) async fn read_into(&self, offset: u64, mut memory: Memory) -> io::Result<()> {
+        if memory.is_empty() {
+            return Ok(());
+        } else if self.reaches(&memory) {
+            return self.run(Request::transfer(Action::Read, offset, memory)).await;
+        }
+        Box::pin(self.read(offset, Buffer::recycled(memory.len()))).await.map(|buffer| memory.copy_from(&buffer))
+    }
+
+    pub(crate) fn write(&self, offset: u64, memory: impl Into<Memory>) -> impl Future<Output = io::Result<()>> {
+        self.write_from(offset, memory.into())
+    }
+
+    fn write_from(&self, offset: u64, memory: Memory) -> impl Future<Output = io::Result<()>> {
+        let memory = if self.reaches(&memory) { memory } else { memory.to_buffer().into() };
+        self.run(Request::transfer(Action::Write, offset, memory))
+    }
+
+    /// Whether a transfer can use `memory` as it is, with no copy.
+    fn reaches(&self, memory: &Memory) -> bool {
+        match self.medium {
+            Medium::Local(_) => memory.is_aligned(self.traits.sector as usize),
+            Medium::Other(_) => memory.pieces().len() <= 1,
+        }
     }
 
     /// Zeroes, provisions or discards a range.
     pub(crate) async fn apply(&self, action: Action, offset: u64, length: u64) -> io::Result<()> {
-        self.run(Request { action, offset, length, buffer: Buffer::default() }).await.1
+        self.run(Request { action, offset, length, memory: Memory::default() }).await
     }
 
     /// Makes all completed requests durable. Calls must not overlap, and none may follow a failure.
     pub(crate) async fn flush(&self) -> io::Result<()> {
-        if self.unflushed.swap(false, Ordering::SeqCst) { self.apply(Action::Flush, 0, 0).await } else { Ok(()) }
+        self.strays.pass(Action::Flush, 0..0).await;
+        let is_needed = self.strays.take_outcome()? | self.unflushed.swap(false, Ordering::SeqCst);
+        if is_needed { self.apply(Action::Flush, 0, 0).await } else { Ok(()) }
     }
 
-    async fn run(&self, request: Request) -> Outcome {
-        let action = request.action;
+    async fn run(&self, request: Request) -> io::Result<()> {
+        let (action, start, end) = (request.action, request.offset, request.offset.saturating_add(request.length));
         debug_assert!((request.offset | request.length).is_multiple_of(self.traits.sector));
+        if self.strays.exist() && action != Action::Flush {
+            Box::pin(self.strays.pass(action, start..end)).await;
+        }
+        let heir = || self.strays.adopt(action, start..end);
         let outcome = match &self.medium {
-            Medium::Local(file) => file.run(request).await,
-            Medium::Other(backend) => backend.submit(request).await,
+            Medium::Local(file) => file.run(request, &heir).await,
+            Medium::Other(backend) => backend.submit(request).or_else_to(heir).await.1,
         };
         if !matches!(action, Action::Read | Action::Flush) {
             self.unflushed.store(true, Ordering::SeqCst);
         }
-        if action == Action::Zero && outcome.1.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
+        if action == Action::Zero && outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
             self.has_refused_zeroing.store(true, Ordering::Relaxed);
         }
         let counter = match action {
-            _ if outcome.1.is_err() => &self.counters.errors,
+            _ if outcome.is_err() => &self.counters.errors,
             Action::Read => &self.counters.reads,
             Action::Write => &self.counters.writes,
             Action::Flush => &self.counters.flushes,

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
 use super::{Action, Backend, Device, Outcome, Request, Traits};
-use crate::runtime::{Completer, Completion, completion};
+use crate::runtime::{Buffer, Completer, Completion, completion};
 
 const PAGE: usize = 4096;
 const SECTOR: usize = 512;
@@ -81,11 +81,12 @@ impl Image {
 
     /// The changes that `request` makes to this image.
     fn changes(&self, request: &Request, serial: u64) -> Vec<Change> {
+        let data = request.memory.to_buffer();
         let change = |(page, within, at): (u64, Range<usize>, usize)| {
             let after = match request.action {
                 Action::Write => {
                     let mut bytes = [0; PAGE];
-                    bytes[within.clone()].copy_from_slice(&request.buffer[at..at + within.len()]);
+                    bytes[within.clone()].copy_from_slice(&data[at..at + within.len()]);
                     Some(Arc::new(bytes))
                 }
                 Action::Zero => Some(self.zeroes.clone()),
@@ -189,7 +190,11 @@ impl DiskState {
         let failure =
             if outside { Some(io::ErrorKind::UnexpectedEof) } else { self.fault.as_mut().and_then(|f| f(&request)) };
         match (request.action, failure) {
-            (Action::Read, None) => self.current.read(request.offset, &mut request.buffer),
+            (Action::Read, None) => {
+                let mut data = Buffer::recycled(request.memory.len());
+                self.current.read(request.offset, &mut data);
+                request.memory.copy_from(&data);
+            }
             (Action::Flush, None) => {
                 for change in self.volatile.drain(..covers.saturating_sub(self.made_durable)) {
                     self.durable.apply(&change);
@@ -205,10 +210,10 @@ impl DiskState {
         changes.iter().for_each(|change| self.current.apply(change));
         self.volatile.append(&mut changes);
         if let Some(log) = &mut self.log {
-            let bytes = if request.action == Action::Write { request.buffer.to_vec() } else { Vec::new() };
+            let bytes = if request.action == Action::Write { request.memory.to_buffer().to_vec() } else { Vec::new() };
             log.push(Logged { action: request.action, offset: request.offset, bytes });
         }
-        done.complete((request.buffer, failure.map_or(Ok(()), |kind| Err(kind.into()))));
+        done.complete((request.memory, failure.map_or(Ok(()), |kind| Err(kind.into()))));
     }
 
     fn changes_at_risk(&self) -> impl Iterator<Item = &Change> {

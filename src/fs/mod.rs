@@ -4,7 +4,10 @@
 //! second, and is durable when [`File::sync`] or [`Engine::sync`] returns. A crash at any point can only leak.
 //!
 //! Run the futures under [`block_on`](crate::block_on) to use io_uring; any other executor works, more slowly.
-//! A future that has been polled must be run to its end: it may be doing write-back for other tasks.
+//!
+//! Any future may be dropped, as by a timeout. What it was to change is then changed or not, as after an error, and
+//! whatever is asked next sees one or the other. A future that is kept must be polled when it is woken: it may be
+//! doing write-back for other tasks.
 //!
 //! ```
 //! use softpool::fs::Engine;
@@ -32,15 +35,24 @@ pub(crate) mod format;
 mod map;
 mod names;
 mod report;
+mod roles;
 mod scrub;
+mod shares;
 mod space;
 mod stall;
+mod state;
+mod store;
 mod sweep;
 mod tree;
+mod watch;
 
-pub use engine::{Engine, InitOptions, Interruption, OpenOptions, Status, SweepStatus, Transaction};
+pub use engine::{Engine, InitOptions, Interruption, OpenOptions, Status, Transaction};
 pub use error::{Error, ErrorKind, Result};
+pub(crate) use file::Selection;
 pub use file::{Extent, File, Usage, ZeroMode};
-pub(crate) use map::Selection;
-pub(crate) use names::{NewId, Side};
+pub(crate) use names::{Namespace, NamespaceMut, NewId, Side};
 pub use report::{CheckReport, Damage};
+pub(crate) use scrub::{owners, scrub};
+pub(crate) use stall::{Stall, Try};
+pub(crate) use state::State;
+pub use sweep::SweepStatus;

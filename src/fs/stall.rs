@@ -1,6 +1,6 @@
 //! Why an operation cannot run yet.
 
-use crate::fs::{Error, ErrorKind};
+use super::error::{Error, ErrorKind};
 use crate::iam;
 use crate::node::BadNode;
 use crate::softdep::{Dep, PageId};

@@ -52,10 +52,14 @@ fn class_of(size: usize) -> usize {
     size.div_ceil(ALIGNMENT).next_power_of_two().trailing_zeros() as usize
 }
 
+/// Keeps an allocation alive. The last share hands it to the thread's spares.
+#[derive(Clone, Default)]
+pub(super) struct Share(Option<Arc<Allocation>>);
+
 /// Bytes on their way to or from a device. An operation owns its buffer until it completes.
 #[derive(Default)]
 pub struct Buffer {
-    allocation: Option<Arc<Allocation>>,
+    allocation: Share,
     start: usize,
     length: usize,
 }
@@ -73,7 +77,7 @@ impl Buffer {
         };
         let size = if class < CLASSES { ALIGNMENT << class } else { length };
         let allocation = (length > 0).then(|| spare().unwrap_or_else(|| Arc::new(Allocation::new(size))));
-        Self { allocation, start: 0, length }
+        Self { allocation: Share(allocation), start: 0, length }
     }
 
     /// A buffer of zeroes.
@@ -95,18 +99,27 @@ impl Buffer {
         head
     }
 
-    /// Undoes [`Self::split_to`]: appends the part that followed this one.
-    pub(crate) fn rejoin(&mut self, tail: Self) {
-        if self.length == 0 {
-            *self = tail;
-        } else if tail.length > 0 {
-            assert!(self.base() == tail.base() && self.start + self.length == tail.start);
-            self.length += tail.length;
-        }
+    /// Whether nothing else reaches its allocation.
+    pub(super) fn is_whole(&mut self) -> bool {
+        self.allocation.0.as_mut().is_none_or(|allocation| Arc::get_mut(allocation).is_some())
     }
 
-    fn base(&self) -> *mut u8 {
-        self.allocation.as_ref().map_or(NonNull::dangling(), |allocation| allocation.start).as_ptr()
+    fn bytes(&self) -> NonNull<[u8]> {
+        // SAFETY: the range lies within the allocation.
+        NonNull::slice_from_raw_parts(unsafe { self.base().add(self.start) }, self.length)
+    }
+
+    /// Its bytes, and what keeps them.
+    pub(super) fn parts(&self) -> (NonNull<[u8]>, Share) {
+        (self.bytes(), self.allocation.clone())
+    }
+
+    pub(super) fn into_parts(self) -> (NonNull<[u8]>, Share) {
+        (self.bytes(), self.allocation)
+    }
+
+    fn base(&self) -> NonNull<u8> {
+        self.allocation.0.as_ref().map_or(NonNull::dangling(), |allocation| allocation.start)
     }
 }
 
@@ -123,14 +136,26 @@ impl Deref for Buffer {
 
     fn deref(&self) -> &[u8] {
         // SAFETY: the range is initialised, lies within the allocation, and belongs to this buffer alone.
-        unsafe { std::slice::from_raw_parts(self.base().add(self.start), self.length) }
+        unsafe { self.bytes().as_ref() }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `deref`, and `self` is borrowed exclusively.
-        unsafe { std::slice::from_raw_parts_mut(self.base().add(self.start), self.length) }
+        unsafe { self.bytes().as_mut() }
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl AsMut<[u8]> for Buffer {
+    fn as_mut(&mut self) -> &mut [u8] {
+        self
     }
 }
 
@@ -140,9 +165,9 @@ impl std::fmt::Debug for Buffer {
     }
 }
 
-impl Drop for Buffer {
+impl Drop for Share {
     fn drop(&mut self) {
-        let Some(mut allocation) = self.allocation.take() else { return };
+        let Some(mut allocation) = self.0.take() else { return };
         let size = allocation.layout.size();
         if class_of(size) >= CLASSES || Arc::get_mut(&mut allocation).is_none() {
             return;
@@ -163,16 +188,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn parts_rejoin_and_memory_is_reused() {
+    fn parts_are_apart_and_memory_is_reused() {
         let mut tail = Buffer::zeroed(8192);
         let address = tail.as_ptr();
         assert_eq!(address as usize % ALIGNMENT, 0);
         let mut head = tail.split_to(512);
         head.fill(1);
         tail.fill(2);
-        head.rejoin(tail);
-        assert_eq!((head.len(), head[511], head[512]), (8192, 1, 2));
-        drop(head);
+        assert_eq!((head.len() + tail.len(), head[511], tail[0]), (8192, 1, 2));
+        drop((head, tail));
         let again = Buffer::zeroed(5000);
         assert_eq!(again.as_ptr(), address);
         assert!(again.iter().all(|&byte| byte == 0));

@@ -1,15 +1,15 @@
 //! One system call on a file, as a value.
+#![allow(unsafe_code)]
 
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use super::{Buffer, helpers, reactor};
+use super::memory::Memory;
 
 const MOST_REPEATS: u32 = 10_000;
 const PAUSE_BEFORE_REPEAT: Duration = Duration::from_millis(1);
@@ -34,37 +34,30 @@ pub(crate) struct FileOp {
     pub file: Arc<File>,
     pub action: FileAction,
     pub offset: u64,
-    pub buffer: Buffer,
+    pub memory: Memory,
 }
 
-/// The buffer, and the number of bytes transferred.
-pub(super) type FileOutcome = (Buffer, io::Result<usize>);
+/// The memory, and the number of bytes transferred.
+pub(super) type FileOutcome = (Memory, io::Result<usize>);
 
 /// Whether a call did nothing, and says nothing about the device. A ring cancels what it cannot get a thread for.
-fn is_passing(error: &io::Error) -> bool {
+pub(super) fn is_passing(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::ECANCELED))
 }
 
 impl FileOp {
-    pub(crate) async fn run(self) -> FileOutcome {
-        if let FileAction::Discard { .. } = self.action {
-            return helpers::submit(self).await;
-        }
-        match reactor::submit(self) {
-            Ok(in_ring) => match in_ring.await {
-                (Some(op), result) => op.conclude(result),
-                (None, result) => (Buffer::default(), result),
-            },
-            Err(op) => helpers::submit(op).await,
-        }
+    /// As many pieces of its memory as one call takes.
+    pub(super) fn vectors(&self) -> Vec<libc::iovec> {
+        let vector = |(start, iov_len): (*mut u8, usize)| libc::iovec { iov_base: start.cast(), iov_len };
+        self.memory.pieces().take(libc::UIO_MAXIOV as usize).map(vector).collect()
     }
 
     /// Takes the ring's result, unless that only means "try again". No other thread may be to be had then.
-    fn conclude(self, result: io::Result<usize>) -> FileOutcome {
-        if result.as_ref().is_err_and(is_passing) { self.run_blocking() } else { (self.buffer, result) }
+    pub(super) fn conclude(self, result: io::Result<usize>) -> FileOutcome {
+        if result.as_ref().is_err_and(is_passing) { self.run_blocking() } else { (self.memory, result) }
     }
 
-    pub(super) fn run_blocking(mut self) -> FileOutcome {
+    pub(super) fn run_blocking(self) -> FileOutcome {
         let mut result = self.call();
         for _ in 0..MOST_REPEATS {
             if !result.as_ref().is_err_and(is_passing) {
@@ -73,13 +66,19 @@ impl FileOp {
             std::thread::sleep(PAUSE_BEFORE_REPEAT);
             result = self.call();
         }
-        (self.buffer, result)
+        (self.memory, result)
     }
 
-    fn call(&mut self) -> io::Result<usize> {
+    fn call(&self) -> io::Result<usize> {
         match self.action {
-            FileAction::Read => self.file.read_at(&mut self.buffer, self.offset),
-            FileAction::Write => self.file.write_at(&self.buffer, self.offset),
+            FileAction::Read | FileAction::Write => {
+                let call = if let FileAction::Read = self.action { libc::preadv } else { libc::pwritev };
+                let vectors = self.vectors();
+                // SAFETY: the vectors point into memory that `self` keeps, and that is writable for a read.
+                let count =
+                    unsafe { call(self.file.as_raw_fd(), vectors.as_ptr(), vectors.len() as i32, self.offset as i64) };
+                Ok(nix::Error::result(count)? as usize)
+            }
             FileAction::SyncData => self.file.sync_data().map(|()| 0),
             FileAction::Allocate { mode, length } => {
                 Ok(fallocate(&*self.file, mode, self.offset as i64, length as i64).map(|()| 0)?)
@@ -89,7 +88,6 @@ impl FileOp {
     }
 }
 
-#[allow(unsafe_code)]
 fn discard(drive: &File, range: [u64; 2]) -> io::Result<()> {
     // SAFETY: BLKDISCARD reads two 64-bit words, the start and the length, and keeps no pointer.
     let result = unsafe { libc::ioctl(drive.as_raw_fd(), nix::request_code_none!(0x12, 119), range.as_ptr()) };
@@ -98,13 +96,21 @@ fn discard(drive: &File, range: [u64; 2]) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::FileExt;
+
     use super::*;
+    use crate::runtime::Buffer;
 
     #[test]
     fn a_result_that_means_try_again_is_not_the_devices_answer() {
         let file = Arc::new(tempfile::tempfile().unwrap());
         let write = |byte: u8, errno| {
-            let op = FileOp { file: file.clone(), action: FileAction::Write, offset: 0, buffer: [byte][..].into() };
+            let op = FileOp {
+                file: file.clone(),
+                action: FileAction::Write,
+                offset: 0,
+                memory: Buffer::from(&[byte][..]).into(),
+            };
             let result = op.conclude(Err(io::Error::from_raw_os_error(errno))).1;
             let mut stored = [0];
             file.read_at(&mut stored, 0).unwrap();

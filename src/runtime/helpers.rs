@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 use crossbeam::channel::{Sender, unbounded};
 
-use super::file_op::FileOutcome;
-use super::{Completer, Completion, FileOp, completion};
+use super::completion::{Completer, Completion, completion};
+use super::file_op::{FileOp, FileOutcome};
 
 const THREADS: usize = 16;
 

@@ -7,18 +7,26 @@ mod buffer;
 mod completion;
 mod event;
 mod file_op;
+mod heir;
 mod helpers;
+mod memory;
+mod on_drop;
 mod reactor;
 mod ring;
+mod submit;
 mod tasks;
 
 pub use buffer::Buffer;
 pub(crate) use completion::{Completer, Completion, completion};
 pub(crate) use event::{Event, yield_now};
 pub(crate) use file_op::{FileAction, FileOp};
+pub(crate) use heir::{Heir, Issued};
+pub(crate) use memory::Memory;
+pub(crate) use on_drop::OnDrop;
 pub use reactor::block_on;
 pub(crate) use reactor::{ready, set_spin, sleep, submit_queued};
 pub(crate) use ring::io_uring_problem;
+pub(crate) use submit::run_file_op;
 pub(crate) use tasks::TaskSet;
 
 /// Says why a thread did not start. The system's own words hint at no limit.

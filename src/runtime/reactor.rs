@@ -16,7 +16,9 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::FileOp;
+use super::file_op::FileOp;
+use super::heir::{Heir, Issued};
+use super::on_drop::OnDrop;
 use super::ring::Ring;
 
 const RUNNING: u8 = 0;
@@ -149,12 +151,12 @@ impl Reactor {
         let (Some(ring), Some(bell)) = (&mut self.ring, &self.alarm.bell) else {
             return self.wait_without_ring(limit);
         };
-        let key = *self.bell_poll.get_or_insert_with(|| ring.start_poll(bell.as_raw_fd(), libc::POLLIN as u32));
-        ring.turn(limit);
-        if ring.poll(key, Waker::noop()).is_ready() {
-            self.bell_poll = None;
+        // Any turn may have collected the bell, and one that is not armed again would wake nobody.
+        if self.bell_poll.take_if(|&mut key| ring.poll(key, Waker::noop()).is_ready()).is_some() {
             let _ = bell.read();
         }
+        self.bell_poll.get_or_insert_with(|| ring.start_poll(bell.as_raw_fd(), libc::POLLIN as u32));
+        ring.turn(limit);
     }
 
     #[allow(unsafe_code)]
@@ -178,6 +180,8 @@ impl Reactor {
 }
 
 /// Runs `future` to its end on this thread, with its I/O on this thread's io_uring.
+///
+/// It returns only once the I/O of futures that were dropped under it has ended too.
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     let alarm = with_reactor(|reactor| {
         reactor.depth += 1;
@@ -187,6 +191,7 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     let _leave = OnDrop(|| {
         let nested = with_reactor(|reactor| {
             reactor.depth -= 1;
+            reactor.ring.iter_mut().for_each(Ring::finish_abandoned);
             reactor.depth > 0
         });
         // This call may have swallowed a wake-up that was meant for the outer one.
@@ -200,14 +205,6 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
             return value;
         }
         with_reactor(Reactor::run_until_woken);
-    }
-}
-
-struct OnDrop<F: FnMut()>(F);
-
-impl<F: FnMut()> Drop for OnDrop<F> {
-    fn drop(&mut self) {
-        (self.0)();
     }
 }
 
@@ -231,6 +228,17 @@ impl InRing {
     fn new(key: usize) -> Self {
         Self { key: Some(key), stays_on_its_thread: PhantomData }
     }
+
+    fn abandon(&mut self, heir: Option<Heir>) {
+        let Some(key) = self.key.take() else { return };
+        with_reactor(|reactor| {
+            let Some(ring) = &mut reactor.ring else { return };
+            ring.abandon(key, heir);
+            if reactor.depth == 0 {
+                ring.finish_abandoned();
+            }
+        });
+    }
 }
 
 impl Future for InRing {
@@ -245,11 +253,15 @@ impl Future for InRing {
     }
 }
 
+impl Issued for InRing {
+    fn leave_to(mut self, heir: Heir) {
+        self.abandon(Some(heir));
+    }
+}
+
 impl Drop for InRing {
     fn drop(&mut self) {
-        if let Some(key) = self.key {
-            with_reactor(|reactor| reactor.ring.as_mut().map(|ring| ring.abandon(key)));
-        }
+        self.abandon(None);
     }
 }
 

@@ -1,4 +1,4 @@
-//! The io_uring itself. It holds each operation's file and buffer until the kernel is done with them.
+//! The io_uring itself. It holds each operation's file and memory until the kernel is done with them.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -10,7 +10,8 @@ use io_uring::types::{Fd, FsyncFlags, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, opcode, squeue};
 use slab::Slab;
 
-use super::{FileAction, FileOp};
+use super::file_op::{FileAction, FileOp, is_passing};
+use super::heir::Heir;
 
 /// Small enough for a few dozen rings under an 8 MiB locked-memory limit.
 const ENTRIES: u32 = 256;
@@ -18,6 +19,8 @@ const IGNORED: u64 = u64::MAX;
 
 struct Slot {
     op: Option<FileOp>,
+    _vectors: Vec<libc::iovec>,
+    heir: Option<Heir>,
     result: Option<i32>,
     waker: Option<Waker>,
     abandoned: bool,
@@ -28,6 +31,15 @@ pub(super) struct Ring {
     ring: IoUring,
     slots: Slab<Slot>,
     serial: u32,
+    /// File operations in flight that nobody waits for.
+    abandoned_ops: usize,
+}
+
+impl Slot {
+    fn end(self) {
+        let error = self.result.filter(|&result| result < 0).map(|result| io::Error::from_raw_os_error(-result));
+        self.heir.into_iter().zip([error.filter(|error| !is_passing(error))]).for_each(|(heir, error)| heir(error));
+    }
 }
 
 /// Why this process cannot use io_uring, if it cannot.
@@ -53,39 +65,53 @@ impl Ring {
         if !ring.params().is_feature_ext_arg() {
             return Err(io::Error::other("the kernel is older than 5.11"));
         }
-        Ok(Self { ring, slots: Slab::new(), serial: 0 })
+        Ok(Self { ring, slots: Slab::new(), serial: 0, abandoned_ops: 0 })
     }
 
-    pub(super) fn start_file_op(&mut self, mut op: FileOp) -> usize {
+    pub(super) fn start_file_op(&mut self, op: FileOp) -> usize {
         let fd = Fd(op.file.as_raw_fd());
-        let length = u32::try_from(op.buffer.len()).unwrap_or(1 << 31);
+        let vectors = if op.memory.pieces().len() > 1 { op.vectors() } else { Vec::new() };
+        let (start, length) = op.memory.pieces().next().unwrap_or((std::ptr::null_mut(), 0));
+        let (length, count) = (u32::try_from(length).unwrap_or(1 << 31), vectors.len() as u32);
         let entry = match op.action {
-            FileAction::Read => opcode::Read::new(fd, op.buffer.as_mut_ptr(), length).offset(op.offset).build(),
-            FileAction::Write => opcode::Write::new(fd, op.buffer.as_ptr(), length).offset(op.offset).build(),
+            FileAction::Read if count > 0 => opcode::Readv::new(fd, vectors.as_ptr(), count).offset(op.offset).build(),
+            FileAction::Write if count > 0 => {
+                opcode::Writev::new(fd, vectors.as_ptr(), count).offset(op.offset).build()
+            }
+            FileAction::Read => opcode::Read::new(fd, start, length).offset(op.offset).build(),
+            FileAction::Write => opcode::Write::new(fd, start, length).offset(op.offset).build(),
             FileAction::SyncData => opcode::Fsync::new(fd).flags(FsyncFlags::DATASYNC).build(),
             FileAction::Allocate { mode, length } => {
                 opcode::Fallocate::new(fd, length).offset(op.offset).mode(mode.bits()).build()
             }
             FileAction::Discard { .. } => unreachable!("a discard goes to a helper thread"),
         };
-        self.start(entry, Some(op))
+        self.start(entry, Some(op), vectors)
     }
 
     pub(super) fn start_poll(&mut self, fd: RawFd, events: u32) -> usize {
-        self.start(opcode::PollAdd::new(Fd(fd), events).build(), None)
+        self.start(opcode::PollAdd::new(Fd(fd), events).build(), None, Vec::new())
     }
 
-    fn start(&mut self, entry: squeue::Entry, op: Option<FileOp>) -> usize {
+    fn start(&mut self, entry: squeue::Entry, op: Option<FileOp>, vectors: Vec<libc::iovec>) -> usize {
         // The serial keeps a late cancellation away from the slot's next user.
         self.serial = self.serial.wrapping_add(1);
         let user_data = u64::from(self.serial) << 32 | self.slots.vacant_key() as u64;
-        let key = self.slots.insert(Slot { op, result: None, waker: None, abandoned: false, user_data });
+        let key = self.slots.insert(Slot {
+            op,
+            _vectors: vectors,
+            heir: None,
+            result: None,
+            waker: None,
+            abandoned: false,
+            user_data,
+        });
         self.push(&entry.user_data(user_data));
         key
     }
 
     fn push(&mut self, entry: &squeue::Entry) {
-        // SAFETY: the entry points only into a buffer that its slot keeps until the completion arrives.
+        // SAFETY: the entry points only into memory and vectors that its slot keeps until the completion arrives.
         while unsafe { self.ring.submission().push(entry) }.is_err() {
             self.turn(Some(Duration::ZERO));
         }
@@ -104,16 +130,23 @@ impl Ring {
     }
 
     /// Gives up on a result. A poll is cancelled; file I/O runs to its end.
-    pub(super) fn abandon(&mut self, key: usize) {
+    pub(super) fn abandon(&mut self, key: usize, heir: Option<Heir>) {
         let slot = &mut self.slots[key];
+        (slot.abandoned, slot.heir) = (true, heir);
         if slot.result.is_some() {
-            self.slots.remove(key);
-            return;
-        }
-        slot.abandoned = true;
-        if slot.op.is_none() {
+            self.slots.remove(key).end();
+        } else if slot.op.is_some() {
+            self.abandoned_ops += 1;
+        } else {
             let removal = opcode::PollRemove::new(slot.user_data).build().user_data(IGNORED);
             self.push(&removal);
+        }
+    }
+
+    /// Sees abandoned file I/O to its end. Others may be waiting for it, and only this thread can collect it.
+    pub(super) fn finish_abandoned(&mut self) {
+        while self.abandoned_ops > 0 {
+            self.turn(None);
         }
     }
 
@@ -144,7 +177,8 @@ impl Ring {
             let slot = &mut self.slots[key];
             slot.result = Some(completion.result());
             if slot.abandoned {
-                self.slots.remove(key);
+                self.abandoned_ops -= usize::from(slot.op.is_some());
+                self.slots.remove(key).end();
             } else if let Some(waker) = slot.waker.take() {
                 waker.wake();
             }

@@ -20,3 +20,4 @@ pub(crate) use seal::{
     NODE_PAYLOAD, PAGE, PageAddress, PageBytes, PageId, PageKind, SECTOR, SECTOR_PAYLOAD, SECTOR_WORDS, SECTORS, Seal,
     payload, payload_mut, set_word, word,
 };
+pub(crate) use write_back::Outgoing;

@@ -21,6 +21,14 @@ pub(crate) enum Rule {
     GroupAfterSetUp,
     /// A group counts an inode page only once it is set up.
     InodePageAfterSetUp,
+    /// Space that a pool has grown by is used only once its new size is durable. Else bits could be set past its end.
+    SpaceAfterGrowth,
+    /// What a shrink cuts off is punched only once the new size is durable. Else the old size could show holes.
+    PunchAfterShrink,
+    /// A larger size waits for the zeroing of what lay past the old one. Else cut-off bytes could come back.
+    GrowthAfterCleanTail,
+    /// A tail that outgrows its fragments is copied only once writes to it have ended. Else they could be lost.
+    CopyAfterDrain,
     /// An index entry waits for the raised id high-water mark. Else the id could be given out twice.
     IndexAfterHighWater,
     /// An index entry waits for its inode.
@@ -35,6 +43,10 @@ pub(crate) enum Rule {
     OwnerAfterSideInode,
     /// A snapshot's inode waits for all that the volume had been told before it.
     SnapshotAfterContents,
+    /// An anchor moves only once the name that it leaves is durable. Else a name that never was would count.
+    AnchorAfterNaming,
+    /// An entry is removed only once it is durably the anchor. Else its link would be counted for ever.
+    RemovalAfterAnchor,
     /// A link count falls only once the entry's removal is durable. Else the entry could dangle.
     UnlinkAfterRemoval,
     /// A rename takes effect only once the new entry is durable. Else the file could lose its only name.
@@ -49,6 +61,8 @@ pub(crate) enum Rule {
     FreeAfterRemoval,
     /// A block is freed only once no read or write that had found it is in flight.
     FreeAfterDrain,
+    /// A page is freed only once no write of it is in flight. Else that could land on the next user's data.
+    FreeAfterPageWrite,
     /// A block is reused only once its discard has completed. Else the discard could land on new data.
     ReuseAfterDiscard,
     /// A page counts as durable only after a flush that followed its write.
@@ -76,7 +90,9 @@ impl Rules {
     pub(crate) fn unordered() -> Self {
         use Rule::*;
         let kept = [
+            CopyAfterDrain,
             FreeAfterDrain,
+            FreeAfterPageWrite,
             ReuseAfterDiscard,
             BarrierAfterPages,
             BarrierOnSync,

@@ -7,19 +7,18 @@ use super::resolve::{find, find_any, home_of, is_leftover, is_snapshot, parent_o
 use super::users::User;
 use super::{Content, Pool, VolumeInfo};
 use crate::ext4;
-use crate::fs::driver::{State, Try};
 use crate::fs::format::{Cookie, Flags, InodeKind};
-use crate::fs::{Error, ErrorKind, File, NewId, Result, Side};
+use crate::fs::{Error, ErrorKind, File, Namespace, NamespaceMut, NewId, Result, Side, State, Try};
 
 pub(super) fn exists(name: &str) -> Error {
     Error::new(ErrorKind::Exists, format!("{} exists already; choose another name", shown(name)))
 }
 
 /// Passes if `path` could be given now.
-pub(super) fn check_vacant(state: &State, path: Path<'_>) -> Try<()> {
+pub(super) fn check_vacant(names: Namespace<'_>, path: Path<'_>) -> Try<()> {
     let mut at = Cookie::ROOT;
     for name in path.folders() {
-        match state.lookup(at, name.as_bytes())? {
+        match names.lookup(at, name.as_bytes())? {
             Some((next, inode)) if inode.kind == InodeKind::Directory => at = next,
             Some(_) => {
                 return Err(invalid(
@@ -31,28 +30,28 @@ pub(super) fn check_vacant(state: &State, path: Path<'_>) -> Try<()> {
             None => return Ok(()),
         }
     }
-    match state.lookup(at, path.leaf().as_bytes())? {
-        Some((found, _)) if !is_leftover(state, found, 0)? => Err(exists(path.text()).into()),
+    match names.lookup(at, path.leaf().as_bytes())? {
+        Some((found, _)) if !is_leftover(names, found, 0)? => Err(exists(path.text()).into()),
         _ => Ok(()),
     }
 }
 
 /// Removes the entry `name`, which [`check_vacant`] has found to be a leftover.
-fn remove_leftover(state: &mut State, parent: Cookie, name: &[u8]) -> Try<()> {
-    if let Some((folder, _)) = state.lookup(parent, name)? {
-        while let Some((child, _)) = state.children_of(folder, None, 1)?.pop() {
-            remove_leftover(state, folder, &child)?;
+fn remove_leftover(names: &mut NamespaceMut<'_>, parent: Cookie, name: &[u8]) -> Try<()> {
+    if let Some((folder, _)) = names.view().lookup(parent, name)? {
+        while let Some((child, _)) = names.view().children_of(folder, None, 1)?.pop() {
+            remove_leftover(names, folder, &child)?;
         }
     }
-    state.unlink(parent, name).map(drop)
+    names.unlink(parent, name).map(drop)
 }
 
 /// The directory and the entry that `name`, which has no id, stands for.
-fn entry_of<'a>(state: &State, name: Name<'a>) -> Try<(Cookie, &'a [u8])> {
+fn entry_of<'a>(names: Namespace<'_>, name: Name<'a>) -> Try<(Cookie, &'a [u8])> {
     match (name.tag, name.base) {
-        (Some(tag), _) => Ok((home_of(state, &find(state, name)?.1)?.1, tag.as_bytes())),
+        (Some(tag), _) => Ok((home_of(names, &find(names, name)?.1)?.1, tag.as_bytes())),
         (None, Base::Path(path)) => {
-            Ok((parent_of(state, path)?.ok_or_else(|| name.not_found())?, path.leaf().as_bytes()))
+            Ok((parent_of(names, path)?.ok_or_else(|| name.not_found())?, path.leaf().as_bytes()))
         }
         (None, Base::Id(_)) => Err(name.not_found().into()),
     }
@@ -83,7 +82,7 @@ impl Pool {
         fill: impl AsyncFnOnce(&File) -> Result<()>,
     ) -> Result<VolumeInfo> {
         let (path, size) = (Path::parse_new(name)?, volume_size(size)?);
-        self.driver().look(|state| check_vacant(state, path)).await?;
+        self.driver().look(|state| check_vacant(state.namespace(), path)).await?;
         let file = self.engine.create_nameless(InodeKind::File, Flags::default(), size).await?;
         fill(&file).await?;
         self.publish(path, &file).await
@@ -91,7 +90,8 @@ impl Pool {
 
     /// Gives a finished volume its id and its name, durably.
     pub(super) async fn publish(&self, path: Path<'_>, file: &File) -> Result<VolumeInfo> {
-        self.place(path, |state, folder, leaf| state.link(folder, leaf, file.cookie(), NewId::Volume)).await?;
+        self.place(path, |state, folder, leaf| state.namespace_mut().link(folder, leaf, file.cookie(), NewId::Volume))
+            .await?;
         file.sync().await?;
         Ok(self.info(file, path.text().into()).await)
     }
@@ -102,10 +102,10 @@ impl Pool {
         let mut _folder = None;
         loop {
             let attempt = self.driver().change(|state| {
-                check_vacant(state, path)?;
-                let Some(folder) = parent_of(state, path)? else { return Ok(None) };
-                if state.lookup(folder, path.leaf().as_bytes())?.is_some() {
-                    remove_leftover(state, folder, path.leaf().as_bytes())?;
+                check_vacant(state.namespace(), path)?;
+                let Some(folder) = parent_of(state.namespace(), path)? else { return Ok(None) };
+                if state.namespace().lookup(folder, path.leaf().as_bytes())?.is_some() {
+                    remove_leftover(&mut state.namespace_mut(), folder, path.leaf().as_bytes())?;
                 }
                 put(state, folder, path.leaf().as_bytes()).map(Some)
             });
@@ -138,7 +138,8 @@ impl Pool {
         if is_snapshot(&file.inode().await?) {
             return Err(invalid(name, "is a snapshot, and has only one name; clone it"));
         }
-        self.place(path, |state, folder, leaf| state.link(folder, leaf, file.cookie(), NewId::None)).await?;
+        self.place(path, |state, folder, leaf| state.namespace_mut().link(folder, leaf, file.cookie(), NewId::None))
+            .await?;
         file.sync().await
     }
 
@@ -150,26 +151,31 @@ impl Pool {
             return self.retag(source, Name::parse(new)?).await;
         }
         let path = Path::parse_new(new)?;
-        let check_source = |state: &State| match find_any(state, source)? {
-            (folder, _) if is_leftover(state, folder, 0)? => Err(source.not_found().into()),
-            _ => entry_of(state, source),
+        let check_source = |state: &State| match find_any(state.namespace(), source)? {
+            (folder, _) if is_leftover(state.namespace(), folder, 0)? => Err(source.not_found().into()),
+            _ => entry_of(state.namespace(), source),
         };
         self.driver().look(check_source).await?;
         if new.strip_prefix(&old).is_some_and(|rest| rest.starts_with('/')) {
             return Err(invalid(&old, "cannot be moved into itself"));
         }
-        let switched =
-            self.place(path, |state, folder, leaf| state.rename(check_source(state)?, (folder, leaf))).await?;
+        let switched = self
+            .place(path, |state, folder, leaf| {
+                let source = check_source(state)?;
+                state.namespace_mut().rename(source, (folder, leaf))
+            })
+            .await?;
         self.driver().wait(switched).await
     }
 
     async fn retag(&self, old: Name<'_>, new: Name<'_>) -> Result<()> {
         let rename = self.driver().change(|state| {
-            let (tags, tag) = entry_of(state, old)?;
-            let stays =
-                new.tag.is_some() && state.side(find(state, new.without_tag())?.0, Side::Snapshots)? == Some(tags);
+            let (tags, tag) = entry_of(state.namespace(), old)?;
+            let stays = new.tag.is_some()
+                && state.namespace().side(find(state.namespace(), new.without_tag())?.0, Side::Snapshots)?
+                    == Some(tags);
             match new.tag.filter(|_| stays) {
-                Some(new_tag) => state.rename((tags, tag), (tags, new_tag.as_bytes())),
+                Some(new_tag) => state.namespace_mut().rename((tags, tag), (tags, new_tag.as_bytes())),
                 None => {
                     Err(invalid(old.text(), "is a snapshot, and can only get another tag; clone it instead").into())
                 }
@@ -185,7 +191,7 @@ impl Pool {
         let (file, hold) = self.hold(name, User::Command).await?;
         let names = self
             .driver()
-            .change(|state| state.settle(file.number()).and_then(|()| state.inode(file.number())))
+            .change(|state| state.namespace_mut().settle(file.number()).and_then(|()| state.store.inode(file.number())))
             .await?
             .links;
         let is_by_path = matches!(name.base, Base::Path(_));
@@ -207,25 +213,28 @@ impl Pool {
 
     async fn unlink(&self, name: Name<'_>, file: &File) -> Result<()> {
         let unlink = self.driver().change(|state| {
-            if find(state, name)?.0 != file.cookie() {
+            if find(state.namespace(), name)?.0 != file.cookie() {
                 return Err(name.not_found().into());
             }
-            let (directory, entry) = entry_of(state, name)?;
-            state.unlink(directory, entry).map(|_| state.files.settling(file.number()))
+            let (directory, entry) = entry_of(state.namespace(), name)?;
+            state.namespace_mut().unlink(directory, entry).map(|_| state.names.settling(file.number()))
         });
         self.driver().wait(unlink.await?).await
     }
 
     /// The volume is held, so no snapshot is added meanwhile.
     async fn remove_snapshots(&self, volume: &File, name: &str, allowed: bool) -> Result<()> {
-        let Some(tags) = self.driver().look(|state| state.side(volume.cookie(), Side::Snapshots)).await? else {
+        let Some(tags) = self.driver().look(|state| state.namespace().side(volume.cookie(), Side::Snapshots)).await?
+        else {
             return Ok(());
         };
         let (mut doomed, mut after) = (Vec::new(), None);
         // All are held before any is removed, so that one in use leaves everything as it was.
         loop {
             let next = self.driver().change(|state| {
-                let Some((tag, found)) = state.children_of(tags, after.as_deref(), 1)?.pop() else { return Ok(None) };
+                let Some((tag, found)) = state.namespace().children_of(tags, after.as_deref(), 1)?.pop() else {
+                    return Ok(None);
+                };
                 if !allowed {
                     return Err(invalid(name, "has snapshots; remove them first, or add --snapshots").into());
                 }
@@ -237,10 +246,11 @@ impl Pool {
             doomed.push((hold, tag));
         }
         for (_, tag) in &doomed {
-            self.driver().change(|state| state.unlink(tags, tag)).await?;
+            self.driver().change(|state| state.namespace_mut().unlink(tags, tag)).await?;
         }
-        let removed =
-            self.driver().mutate(|state| [state.pending_changes_of(tags.inode), state.changes_of(tags.inode)]);
-        self.driver().wait(self.driver().mutate(|state| state.join(removed))).await
+        let removed = self
+            .driver()
+            .mutate(|state| [state.trees.changes_of(&mut state.store, tags.inode), state.store.changes_of(tags.inode)]);
+        self.driver().wait(self.driver().mutate(|state| state.store.join(removed))).await
     }
 }

@@ -12,9 +12,8 @@ use super::Pool;
 use super::handle::id_of;
 use super::name::{Name, invalid};
 use super::resolve::{Found, find_any, is_snapshot, text_of};
-use crate::fs::driver::{State, Try};
 use crate::fs::format::{Anchor, Cookie, Fid, Flags, InodeKind};
-use crate::fs::{Error, ErrorKind, File, Result};
+use crate::fs::{Error, ErrorKind, File, Namespace, Result, State, Try};
 use crate::runtime::yield_now;
 
 /// Entries for each hold of the engine's lock.
@@ -76,12 +75,12 @@ pub(super) async fn labels_of(file: &File) -> Result<BTreeMap<String, String>> {
 type Tagged = (String, Found);
 
 /// The next snapshots of a volume, oldest first, with their tags; and the id to go on from.
-fn snapshots_after(state: &State, after: Fid) -> Try<(Vec<Tagged>, Option<Fid>)> {
-    let (ids, mut snapshots) = (state.versions_after(after, BATCH)?, Vec::new());
+fn snapshots_after(names: Namespace<'_>, after: Fid) -> Try<(Vec<Tagged>, Option<Fid>)> {
+    let (ids, mut snapshots) = (names.versions_after(after, BATCH)?, Vec::new());
     for &id in &ids {
-        if let Some(found) = state.find_by_id(id)?
+        if let Some(found) = names.find_by_id(id)?
             && let Anchor::Entry(place) = found.1.anchor
-            && let Some(tag) = state.name_at(place, found.0)?
+            && let Some(tag) = names.name_at(place, found.0)?
         {
             snapshots.push((text_of(&tag), found));
         }
@@ -116,7 +115,7 @@ impl Pool {
     /// Visits volumes in no set order, each followed by its snapshots, oldest first. A volume with several names
     /// is visited under each. One that stays put is visited exactly once, whatever else changes meanwhile.
     pub async fn list(&self, filter: &ListFilter, mut visit: impl FnMut(VolumeInfo) -> ControlFlow<()>) -> Result<()> {
-        if self.driver().state.read().has_unfinished_frees() {
+        if self.driver().peek().has_unfinished_frees() {
             // The figures of a pool that cannot be written are only a little older.
             let _ = self.driver().catch_up(BATCHES_OF_FREES, PATIENCE_WITH_FREES).await;
         }
@@ -138,7 +137,9 @@ impl Pool {
     /// Nothing if it has gone meanwhile, or lacks one of the `labels`.
     async fn listed(&self, name: String, found: Result<Found>, labels: &[(String, String)]) -> Option<VolumeInfo> {
         let open = async |file| {
-            self.driver().change(|state| Ok(state.current(file)?.map(|_| state.open(self.driver(), file)))).await
+            self.driver()
+                .change(|state| Ok(state.namespace().current(file)?.map(|_| File::open(self.driver(), state, file))))
+                .await
         };
         match async { open(found?.0).await }.await {
             Ok(Some(file)) if has_labels(&file, labels).await => Some(self.info(&file, name).await),
@@ -157,7 +158,7 @@ impl Pool {
             return self.walk(Cookie::ROOT, "", describe).await;
         };
         let name = Name::parse(folder)?;
-        match self.driver().look(|state| find_any(state, name)).await {
+        match self.driver().look(|state| find_any(state.namespace(), name)).await {
             Ok((folder, inode)) if inode.kind == InodeKind::Directory => {
                 self.walk(folder, &format!("{}/", name.text()), describe).await
             }
@@ -185,7 +186,10 @@ impl Pool {
         let mut folders = vec![(top, prefix.to_owned(), None::<Vec<u8>>)];
         while let Some((folder, prefix, after)) = folders.pop() {
             let next = |state: &State| {
-                state.current(folder)?.map_or(Ok(Vec::new()), |_| state.children_of(folder, after.as_deref(), BATCH))
+                state
+                    .namespace()
+                    .current(folder)?
+                    .map_or(Ok(Vec::new()), |_| state.namespace().children_of(folder, after.as_deref(), BATCH))
             };
             let children = match self.driver().look(next).await {
                 Err(error) if folder != top && visit(&prefix, Err(error.clone())).await?.is_continue() => continue,
@@ -224,7 +228,7 @@ impl Pool {
         let mut flow = visit(name, Ok(volume)).await?;
         while let Some(id) = after.filter(|_| flow.is_continue()) {
             let snapshots;
-            (snapshots, after) = match self.driver().look(|state| snapshots_after(state, id)).await {
+            (snapshots, after) = match self.driver().look(|state| snapshots_after(state.namespace(), id)).await {
                 Ok(next) => next,
                 Err(error) => return visit(&format!("{name}@"), Err(error)).await,
             };

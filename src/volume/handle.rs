@@ -6,10 +6,9 @@ use super::Pool;
 use super::name::Name;
 use super::resolve::{find, home_of, is_snapshot, text_of};
 use super::users::{Hold, User};
-use crate::fs::driver::{State, Try};
 use crate::fs::format::{Cookie, Fid, Flags, Inode};
-use crate::fs::{Error, ErrorKind, Extent, File, Result, Side, ZeroMode};
-use crate::runtime::Buffer;
+use crate::fs::{Error, ErrorKind, Extent, File, Namespace, Result, Side, Try, ZeroMode};
+use crate::runtime::{Buffer, Memory};
 
 /// Keeps the list of metadata contexts within what clients accept.
 const MOST_TAGS: usize = 1024;
@@ -40,10 +39,10 @@ impl Pool {
         let name = Name::parse(name)?;
         let (path, user) = (self.spell_out(name).await?, client.map(|client| User::Client(client.into())));
         let attach = self.driver().change(|state| {
-            let (file, inode) = find(state, name)?;
-            let home = if is_snapshot(&inode) { home_of(state, &inode)?.0 } else { file };
+            let (file, inode) = find(state.namespace(), name)?;
+            let home = if is_snapshot(&inode) { home_of(state.namespace(), &inode)?.0 } else { file };
             let hold = user.as_ref().map(|user| self.take_hold(file, name.text(), user)).transpose()?;
-            Ok(Volume::new(state.open(self.driver(), file), &inode, path.clone(), home, hold))
+            Ok(Volume::new(File::open(self.driver(), state, file), &inode, path.clone(), home, hold))
         });
         attach.await
     }
@@ -79,7 +78,7 @@ impl Volume {
 
     /// Whether it is a snapshot, is marked read-only, or lies in a pool that is open only to be read.
     pub fn is_read_only(&self) -> bool {
-        self.flags.has(Flags::FROZEN) || self.flags.has(Flags::READ_ONLY) || self.file.driver().is_read_only
+        self.flags.has(Flags::FROZEN) || self.flags.has(Flags::READ_ONLY) || self.file.driver().is_read_only()
     }
 
     /// Whether it is marked for several writing hosts.
@@ -97,8 +96,29 @@ impl Volume {
         self.file.overwrite(offset, data)
     }
 
+    /// Fills `pieces`, one after the other, with the bytes from `offset` on, and hands them back.
+    ///
+    /// The device writes straight into them if the offset, and each piece's address and length, are multiples of its
+    /// sector size; 4096 always is. If the future is dropped, the pieces are dropped once the device is done with them.
+    pub async fn read_into<P: AsMut<[u8]> + Send + 'static>(
+        &self,
+        offset: u64,
+        pieces: Vec<P>,
+    ) -> (Result<()>, Vec<P>) {
+        Memory::lend_mut(pieces, |memory| self.file.read_into(offset, memory)).await
+    }
+
+    /// Writes `pieces`, one after the other, from `offset` on, and hands them back. See [`Self::read_into`].
+    pub async fn write_from<P: AsRef<[u8]> + Send + 'static>(
+        &self,
+        offset: u64,
+        pieces: Vec<P>,
+    ) -> (Result<()>, Vec<P>) {
+        Memory::lend(pieces, |memory| self.file.overwrite_from(offset, memory)).await
+    }
+
     pub(crate) fn write_before_flush(&self, offset: u64, data: Buffer) -> impl Future<Output = Result<()>> {
-        self.file.overwrite_before_sync(offset, data)
+        self.file.overwrite_before_sync(offset, data.into())
     }
 
     /// Makes durable every write that has returned, through any handle of this volume.
@@ -136,15 +156,15 @@ impl Volume {
         self.file.changes_since(&base.file, offset, length, limit).await
     }
 
-    fn tag_directory(&self, state: &State) -> Try<Option<Cookie>> {
-        Ok(state.current(self.home)?.map(|_| state.side(self.home, Side::Snapshots)).transpose()?.flatten())
+    fn tag_directory(&self, names: Namespace<'_>) -> Try<Option<Cookie>> {
+        Ok(names.current(self.home)?.map(|_| names.side(self.home, Side::Snapshots)).transpose()?.flatten())
     }
 
     /// The tags of its volume's snapshots, or of the first 1024.
     pub(crate) async fn snapshot_tags(&self) -> Result<Vec<String>> {
         let tags = self.file.driver().look(|state| {
-            let tags = self.tag_directory(state)?;
-            tags.map_or(Ok(Vec::new()), |tags| state.children_of(tags, None, MOST_TAGS))
+            let tags = self.tag_directory(state.namespace())?;
+            tags.map_or(Ok(Vec::new()), |tags| state.namespace().children_of(tags, None, MOST_TAGS))
         });
         Ok(tags.await?.iter().map(|(tag, _)| text_of(tag)).collect())
     }
@@ -154,10 +174,10 @@ impl Volume {
         let (driver, volume) =
             (self.file.driver(), self.name.split_once('@').map_or(&*self.name, |(volume, _)| volume));
         let sibling = driver.change(|state| {
-            let tags = self.tag_directory(state)?;
-            let found = tags.map(|tags| state.lookup(tags, tag.as_bytes())).transpose()?.flatten();
+            let tags = self.tag_directory(state.namespace())?;
+            let found = tags.map(|tags| state.namespace().lookup(tags, tag.as_bytes())).transpose()?.flatten();
             Ok(found.map(|(file, inode)| {
-                Self::new(state.open(driver, file), &inode, format!("{volume}@{tag}"), self.home, None)
+                Self::new(File::open(driver, state, file), &inode, format!("{volume}@{tag}"), self.home, None)
             }))
         });
         sibling.await?.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("{volume:?} has no snapshot {tag:?}")))

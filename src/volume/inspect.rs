@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Pool;
 use super::handle::id_of;
 use crate::fs::format::Cookie;
-use crate::fs::{Damage, Error, ErrorKind, Result};
+use crate::fs::{self, Damage, Error, ErrorKind, Result};
 use crate::size::shown;
 
 /// A stretch of the device that a volume or snapshot maps. All numbers are bytes.
@@ -44,7 +44,7 @@ type Known = FxHashMap<Cookie, Option<(String, String)>>;
 impl Pool {
     async fn identify(&self, file: Cookie, known: &mut Known) -> Option<(String, String)> {
         if let Entry::Vacant(entry) = known.entry(file) {
-            let inode = self.driver().look(|state| state.current(file)).await.ok().flatten();
+            let inode = self.driver().look(|state| state.namespace().current(file)).await.ok().flatten();
             let name = self.name_of(file).await.ok().flatten().filter(|name| !name.is_empty());
             entry.insert(name.zip(inode.map(|inode| id_of(file, &inode).to_string())));
         }
@@ -58,7 +58,7 @@ impl Pool {
             return Err(Error::new(ErrorKind::Invalid, format!("byte {offset} lies past the pool's {}", shown(size))));
         }
         let (bytes, mut known, mut owners) = (offset..offset.saturating_add(length), Known::default(), Vec::new());
-        for held in self.driver().owners(&[bytes]).await?.into_iter().flatten() {
+        for held in fs::owners(self.driver(), &[bytes]).await?.into_iter().flatten() {
             if let Some((name, id)) = self.identify(held.file, &mut known).await {
                 owners.push(Owner {
                     name,
@@ -75,7 +75,7 @@ impl Pool {
     /// Verifies all metadata as it lies on the device and reads all data, while clients work. `progress` gets the
     /// steps done and the steps in all, and may break off.
     pub async fn scrub(&self, progress: impl FnMut(u64, u64) -> ControlFlow<()>) -> Result<ScrubReport> {
-        let ((findings, read_bytes), mut known) = (self.driver().scrub(progress).await?, Known::default());
+        let ((findings, read_bytes), mut known) = (fs::scrub(self.driver(), progress).await?, Known::default());
         let mut damage = Vec::new();
         for finding in findings {
             let volume = match finding.file {

@@ -50,15 +50,15 @@ impl Pool {
     pub async fn mark(&self, name: &str, read_only: Option<bool>, shared: Option<bool>) -> Result<()> {
         let (file, _hold) = self.hold(Name::parse(name)?, User::Command).await?;
         let mark = self.driver().change(|state| {
-            state.begin_change()?;
-            let mut inode = state.inode(file.number())?;
+            state.store.begin_change()?;
+            let mut inode = state.store.inode(file.number())?;
             if is_snapshot(&inode) {
                 return Err(invalid(name, "is a snapshot, and always read-only").into());
             }
             for (flag, wanted) in [(Flags::READ_ONLY, read_only), (Flags::MANY_WRITERS, shared)] {
                 inode.flags = wanted.map_or(inode.flags, |on| inode.flags.with(flag, on));
             }
-            Ok(state.store_inode(file.number(), &inode, Inode::FLAGS, Dep::MET))
+            Ok(state.store.put_inode(file.number(), &inode, Inode::FLAGS, Dep::MET))
         });
         self.driver().wait(mark.await?).await
     }

@@ -75,7 +75,7 @@ impl Pool {
 
     /// Whether it was opened with [`OpenOptions::read_only`].
     pub fn is_read_only(&self) -> bool {
-        self.driver().is_read_only
+        self.driver().is_read_only()
     }
 
     /// Space and health, from memory.
@@ -112,10 +112,10 @@ impl Pool {
     pub(crate) async fn warm_up(&self) -> Result<()> {
         self.driver()
             .change(|state| {
-                if state.stopping || self.is_read_only() {
+                if state.roles.is_stopping() || self.is_read_only() {
                     Ok(())
                 } else {
-                    state.begin_change().map(|()| state.want_blocks())
+                    state.store.begin_change().map(|()| state.space.want_blocks())
                 }
             })
             .await
@@ -124,6 +124,6 @@ impl Pool {
     /// Proves that the engine's lock can be had, and that the device answers.
     pub(crate) async fn heartbeat(&self) -> Result<()> {
         self.driver().mutate(|_| ());
-        Ok(self.driver().device.read(0, Buffer::recycled(4096)).await.map(drop)?)
+        Ok(self.driver().device().read(0, Buffer::recycled(4096)).await.map(drop)?)
     }
 }

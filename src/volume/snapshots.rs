@@ -10,7 +10,7 @@ use super::users::User;
 use super::{Pool, VolumeInfo};
 use crate::ext4::{self, Identity, UuidChoice};
 use crate::fs::format::Flags;
-use crate::fs::{ErrorKind, NewId, Result, Selection, Side};
+use crate::fs::{ErrorKind, File, NewId, Result, Selection, Side};
 
 const NO_SNAPSHOT: &str = "names no snapshot; write NAME@TAG";
 
@@ -24,14 +24,16 @@ impl Pool {
             return Err(invalid(wanted.without_tag().text(), "is a snapshot already; clone it"));
         }
         let tags = self.driver().change(|state| {
-            let tags = state.make_side(volume.cookie(), Side::Snapshots)?;
-            state.require_vacant(tags, tag.as_bytes()).map(|()| tags)
+            let tags = state.namespace_mut().make_side(volume.cookie(), Side::Snapshots)?;
+            state.namespace_mut().require_vacant(tags, tag.as_bytes()).map(|()| tags)
         });
         let tags = tags.await.map_err(|error| if error.kind() == ErrorKind::Exists { exists(name) } else { error })?;
         let path = self.spell_out(wanted.without_tag()).await?;
         let snapshot = volume.share(Flags::FROZEN).await?;
         self.driver()
-            .change(|state| state.link(tags, tag.as_bytes(), snapshot.cookie(), NewId::SnapshotOf(volume.number())))
+            .change(|state| {
+                state.namespace_mut().link(tags, tag.as_bytes(), snapshot.cookie(), NewId::SnapshotOf(volume.number()))
+            })
             .await?;
         snapshot.sync().await?;
         Ok(self.info(&snapshot, format!("{path}@{tag}")).await)
@@ -46,7 +48,7 @@ impl Pool {
 
     pub(crate) async fn clone_with(&self, source: &str, new: &str, uuid: UuidChoice) -> Result<(VolumeInfo, Identity)> {
         let (path, source) = (Path::parse_new(new)?, self.open_file(Name::parse(source)?).await?);
-        self.driver().look(|state| check_vacant(state, path)).await?;
+        self.driver().look(|state| check_vacant(state.namespace(), path)).await?;
         let clone = source.share(Flags::default()).await?;
         let identity = ext4::identify_clone(&Blocking::new(&clone).await?, uuid)?;
         Ok((self.publish(path, &clone).await?, identity))
@@ -58,13 +60,13 @@ impl Pool {
         let path = self.spell_out(wanted).await?;
         let volume_name = Name::parse(&path)?.without_tag();
         let hold = self.driver().change(|state| {
-            let (snapshot, inode) = find(state, wanted)?;
+            let (snapshot, inode) = find(state.namespace(), wanted)?;
             if !is_snapshot(&inode) {
                 return Err(invalid(name, NO_SNAPSHOT).into());
             }
-            let volume = home_of(state, &inode)?.0;
+            let volume = home_of(state.namespace(), &inode)?.0;
             let hold = self.take_hold(volume, volume_name.text(), &User::Replacement)?;
-            Ok((state.open(self.driver(), volume), state.open(self.driver(), snapshot), hold))
+            Ok((File::open(self.driver(), state, volume), File::open(self.driver(), state, snapshot), hold))
         });
         let (volume, snapshot, _hold) = hold.await?;
         volume.switch_to(&snapshot).await

@@ -8,9 +8,9 @@ use rustc_hash::FxHashMap;
 use super::Pool;
 use super::name::{Name, shown};
 use super::resolve::find;
-use crate::fs::driver::{Driver, Stall, Try};
+use crate::fs::driver::Driver;
 use crate::fs::format::Cookie;
-use crate::fs::{ErrorKind, File, Result};
+use crate::fs::{ErrorKind, File, Result, Stall, Try};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum User {
@@ -66,9 +66,9 @@ impl Pool {
 
     pub(super) async fn hold(&self, name: Name<'_>, user: User) -> Result<(File, Hold)> {
         let hold = self.driver().change(|state| {
-            let (file, _) = find(state, name)?;
+            let (file, _) = find(state.namespace(), name)?;
             let hold = self.take_hold(file, name.text(), &user)?;
-            Ok((state.open(self.driver(), file), hold))
+            Ok((File::open(self.driver(), state, file), hold))
         });
         hold.await
     }
@@ -85,6 +85,6 @@ impl Drop for Hold {
             all.remove(&self.file);
         }
         drop(all);
-        self.driver.progress.notify();
+        self.driver.progress().notify();
     }
 }

@@ -37,7 +37,7 @@ pub(crate) fn open(name: &ImageName, access: Access) -> Result<Device, OpenError
     Ok(Device::new(Rbd { _sentry: sentry, image, fence, is_writable: access != Access::ReadOnly }))
 }
 
-/// A request that librbd has. It owns the buffer until the callback.
+/// A request that librbd has. It owns the memory until the callback.
 struct InFlight {
     request: Request,
     done: Completer<Outcome>,
@@ -54,7 +54,7 @@ impl InFlight {
             }
             result => result.map(drop),
         };
-        self.done.complete((self.request.buffer, self.fence.filter(result)));
+        self.done.complete((self.request.memory, self.fence.filter(result)));
     }
 }
 
@@ -71,12 +71,13 @@ unsafe extern "C" fn on_completion(completion: Handle, in_flight: *mut c_void) {
 }
 
 impl Rbd {
-    fn start(&self, mut in_flight: Box<InFlight>) {
+    fn start(&self, in_flight: Box<InFlight>) {
         let (api, image, mut completion) = (in_flight.api, self.image.handle, Handle::NULL);
         let Request { action, offset, length, .. } = in_flight.request;
-        let (bytes, size) = (in_flight.request.buffer.as_mut_ptr().cast(), in_flight.request.buffer.len());
+        let (bytes, size) = in_flight.request.memory.pieces().next().unwrap_or((std::ptr::null_mut(), 0));
+        let bytes = bytes.cast();
         let in_flight = Box::into_raw(in_flight);
-        // SAFETY: the buffer lives in the box, which the callback takes back. A call that fails causes no callback.
+        // SAFETY: the memory is kept by the box, which the callback takes back. A call that fails causes no callback.
         unsafe {
             let mut result = (api.rbd_aio_create_completion)(in_flight.cast(), on_completion, &raw mut completion);
             if result >= 0 {

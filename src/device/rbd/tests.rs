@@ -66,7 +66,7 @@ fn what_is_missing_is_named() {
 fn requests_change_exactly_their_range() {
     let (device, mut model) = (new_image("rbd:rbd/ranges", 8 << 30), vec![0; 16 * MIB as usize]);
     fastrand::Rng::with_seed(1).fill(&mut model);
-    let writes = model.chunks(MIB as usize).zip(0..).map(|(chunk, at)| device.write(at * MIB, chunk.into()));
+    let writes = model.chunks(MIB as usize).zip(0..).map(|(chunk, at)| device.write(at * MIB, Buffer::from(chunk)));
     block_on(try_join_all(writes)).unwrap();
     // Less than a discard would act on, the tail of a 4 MiB object, and a whole object with both its edges.
     for (offset, length) in [(512, 512), (3 * MIB + 512, MIB - 512), (8 * MIB - 4096, 4 * MIB + 8192)] {

@@ -3,106 +3,96 @@
 
 use futures_util::future::join5;
 
-use super::{Driver, State};
-use crate::fs::Result;
+use super::Driver;
+use crate::fs::error::Result;
+use crate::fs::roles::{Crowd, Role};
+use crate::fs::state::State;
 use crate::runtime::yield_now;
-use crate::softdep::{Delay, Dep, Target};
+use crate::softdep::{Delay, Target};
 
-impl State {
-    fn wants_ticks(&self) -> bool {
-        let has_timed_work =
-            self.cache.graph.schedule.has_delayed() || self.reserve.is_large() || self.sweep_is_resting();
-        !self.roles.ticking
-            && (has_timed_work || !self.trees.starved.is_empty() || self.backing_off || self.hints_changed)
-    }
+fn wants_ticks(State { store, space, sweep, roles, .. }: &State) -> bool {
+    let has_timed_work =
+        || store.graph().schedule.has_delayed() || space.wants_ticks() || sweep.is_resting(store, space.watch());
+    !roles.is_taken(Role::Ticking) && (has_timed_work() || roles.is_backing_off() || store.has_unsaved_hints())
+}
 
-    fn wants_writing(&self) -> bool {
-        let schedule = &self.cache.graph.schedule;
-        let is_crowded = schedule.has_delayed() && self.is_under_pressure(4);
-        let is_unattended = schedule.has_urgent() && self.roles.waiting == 0;
-        !self.roles.writing && !self.backing_off && (schedule.has_due() || is_unattended || is_crowded)
-    }
+fn wants_writing(State { store, roles, .. }: &State) -> bool {
+    let schedule = &store.graph().schedule;
+    let is_crowded = schedule.has_delayed() && store.is_under_pressure(4);
+    let is_unattended = schedule.has_urgent() && !roles.has_any(Crowd::AwaitingWrites);
+    !roles.is_taken(Role::Writing) && !roles.is_backing_off() && (schedule.has_due() || is_unattended || is_crowded)
+}
 
-    fn wants_refill(&self) -> bool {
-        !self.roles.refilling && self.reserve.is_running_low()
-    }
+fn wants_refill(state: &State) -> bool {
+    !state.roles.is_taken(Role::Refilling) && state.space.is_running_low()
+}
 
-    fn wants_work(&self) -> bool {
-        !self.roles.working && !self.is_work_awaited() && !self.backing_off && self.frees.has_work(true)
-    }
+fn wants_work(state: &State) -> bool {
+    let roles = &state.roles;
+    !roles.is_taken(Role::Working) && !roles.is_work_awaited() && !roles.is_backing_off() && state.has_work(true)
+}
 
-    pub(super) fn has_chores(&self) -> bool {
-        self.stopping
-            || self.failure.is_none()
-                && (self.wants_ticks()
-                    || self.wants_writing()
-                    || self.wants_refill()
-                    || self.wants_work()
-                    || self.wants_sweep())
-    }
+fn wants_sweep(state: &State) -> bool {
+    !state.roles.is_backing_off() && state.sweep.wants_a_round(&state.store, state.space.watch())
+}
 
-    fn tick(&mut self) {
-        if self.stopping {
-            return;
-        }
-        (self.roles.ticking, self.backing_off) = (false, false);
-        self.cache.graph.schedule.tick();
-        if std::mem::take(&mut self.hints_changed) && self.is_marked_dirty() {
-            self.save_superblock(Dep::MET);
-        }
-        if !self.trees.starved.is_empty() {
-            // Whatever stopped the last refill may have passed.
-            self.reserve.exhausted = false;
-            self.want_fragments();
-        }
-        self.shrink_idle_reserve();
-        self.sweep.tick();
-        self.purge_files(self.cache.graph.len() == 0);
+pub(super) fn has_chores(state: &State) -> bool {
+    let any =
+        || wants_ticks(state) || wants_writing(state) || wants_refill(state) || wants_work(state) || wants_sweep(state);
+    state.roles.is_stopping() || state.store.failure().is_none() && any()
+}
+
+fn tick(state: &mut State) {
+    if state.roles.is_stopping() {
+        return;
     }
+    state.roles.vacate(Role::Ticking);
+    state.roles.back_off(false);
+    state.store.graph_mut().schedule.tick();
+    state.store.save_hints();
+    state.space.tick();
+    state.purge(state.store.graph().len() == 0);
 }
 
 impl Driver {
     /// Runs until the engine stops. `pause` waits for one tick.
     pub(crate) async fn run_in_background(&self, pause: impl AsyncFn()) {
         let ticks = async {
-            while self.next_chore(State::wants_ticks).await {
-                self.mutate(|state| state.roles.ticking = true);
+            while self.next_chore(wants_ticks).await {
+                self.mutate(|state| state.roles.take(Role::Ticking));
                 pause().await;
-                self.mutate(State::tick);
+                self.mutate(tick);
             }
         };
         let write = async || {
             self.mutate(|state| {
-                if state.is_under_pressure(4) {
-                    state.cache.graph.schedule.expire();
+                if state.store.is_under_pressure(4) {
+                    state.store.graph_mut().schedule.expire();
                 }
             });
             self.write_round().await
         };
-        let writing = self.repeat(State::wants_writing, write);
-        let refills = self.repeat(State::wants_refill, async || self.refill(None).await.map(drop));
-        let work = self.repeat(State::wants_work, async || self.run_work(&State::is_work_awaited).await);
-        let sweep = self.repeat(State::wants_sweep, async || self.sweep().await);
+        let writing = self.repeat(wants_writing, write);
+        let refills = self.repeat(wants_refill, async || self.refill(None).await.map(drop));
+        let work = self.repeat(wants_work, async || self.run_work(&|state| state.roles.is_work_awaited()).await);
+        let sweep = self.repeat(wants_sweep, async || self.sweep().await);
         join5(ticks, writing, refills, work, sweep).await;
     }
 
     /// A chore is counted under the lock that finds the engine running, so a stop can wait for all of them.
     async fn repeat(&self, wanted: fn(&State) -> bool, chore: impl AsyncFn() -> Result<()>) {
-        let begin = |state: &mut State| {
-            state.roles.chores += usize::from(!state.stopping);
-            !state.stopping
-        };
+        let begin = |state: &mut State| (!state.roles.is_stopping()).then(|| state.roles.join(Crowd::Chores)).is_some();
         while self.next_chore(wanted).await && self.mutate(begin) {
             let outcome = chore().await;
             self.mutate(|state| {
-                state.roles.chores -= 1;
+                state.roles.leave(Crowd::Chores);
                 // Whoever needs the job done will meet the same error, and report it.
                 if outcome.is_err() {
-                    state.backing_off = true;
-                    state.cache.graph.schedule.later(Target::Barrier, Delay::Short);
+                    state.roles.back_off(true);
+                    state.store.graph_mut().schedule.later(Target::Barrier, Delay::Short);
                 }
             });
-            if self.state.read().stopping {
+            if self.peek().roles.is_stopping() {
                 self.progress.notify();
             }
         }
@@ -110,7 +100,7 @@ impl Driver {
 
     /// Has the background tasks end.
     pub(crate) fn stop(&self) {
-        self.mutate(|state| state.stopping = true);
+        self.mutate(|state| state.roles.stop());
         self.progress.notify();
     }
 
@@ -118,10 +108,10 @@ impl Driver {
     async fn next_chore(&self, wanted: fn(&State) -> bool) -> bool {
         yield_now().await;
         let is_due = || {
-            let state = self.state.read();
-            state.stopping || state.failure.is_none() && wanted(&state)
+            let state = self.peek();
+            state.roles.is_stopping() || state.store.failure().is_none() && wanted(&state)
         };
         self.chores.until(is_due).await;
-        !self.state.read().stopping
+        !self.peek().roles.is_stopping()
     }
 }

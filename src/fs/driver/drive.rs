@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
-use parking_lot::RwLockWriteGuard;
 
+use super::Driver;
 use super::load::Pins;
-use super::{Driver, Need, Stall, State, Try};
-use crate::fs::Result;
+use crate::fs::error::{Error, Result};
+use crate::fs::roles::{Crowd, Role};
+use crate::fs::stall::{Need, Stall, Try};
+use crate::fs::state::State;
 use crate::softdep::Dep;
 
 /// What a task that waits for something should do about it now.
@@ -23,28 +25,9 @@ enum Turn {
 }
 
 impl Driver {
-    /// Runs a step that cannot stall, and then tidies up after it.
-    pub(crate) fn mutate<T>(&self, step: impl FnOnce(&mut State) -> T) -> T {
-        let mut state = self.state.write();
-        let result = step(&mut state);
-        self.tidy_up(state);
-        result
-    }
-
-    fn tidy_up(&self, mut state: RwLockWriteGuard<'_, State>) {
-        state.collect_work();
-        state.purge_files(false);
-        state.cache.trim();
-        let has_chores = state.has_chores();
-        drop(state);
-        if has_chores {
-            self.chores.notify();
-        }
-    }
-
     /// Runs an operation that changes nothing, beside any number of others.
     pub(crate) async fn look<T>(&self, mut operation: impl FnMut(&State) -> Try<T>) -> Result<T> {
-        self.retry(|| operation(&self.state.read())).await
+        self.retry(|| operation(&self.peek())).await
     }
 
     pub(crate) async fn change<T>(&self, mut operation: impl FnMut(&mut State) -> Try<T>) -> Result<T> {
@@ -93,23 +76,17 @@ impl Driver {
 
     /// Returns when `dep` is met. The caller does the writing itself, unless another task is at it.
     pub(crate) async fn wait(&self, dep: Dep) -> Result<()> {
-        self.state.write().roles.waiting += 1;
-        let outcome = self.write_until(dep).await;
-        self.mutate(|state| state.roles.waiting -= 1);
-        outcome
-    }
-
-    async fn write_until(&self, dep: Dep) -> Result<()> {
+        let _waiting = self.among(Crowd::AwaitingWrites);
         let mut write_error = None;
         loop {
             let progress = self.progress.listen();
             let turn = self.mutate(|state| {
-                if state.cache.graph.is_met(dep) {
+                if state.store.is_met(dep) {
                     return Ok(Turn::Done);
                 }
-                state.check_health()?;
-                state.cache.graph.hurry(dep);
-                write_error.take().map_or_else(|| Ok(state.writing_turn().unwrap_or(Turn::FindSpace)), Err)
+                state.store.check_health()?;
+                state.store.graph_mut().hurry(dep);
+                write_error.take().map_or_else(|| Ok(writing_turn(state).unwrap_or(Turn::FindSpace)), Err)
             });
             match turn? {
                 Turn::Done => return Ok(()),
@@ -130,13 +107,14 @@ impl Driver {
         }
         let progress = self.progress.listen();
         let turn = self.mutate(|state| {
-            state.check_health()?;
-            if !state.reserve.exhausted {
+            state.store.check_health()?;
+            if !state.space.is_exhausted() {
                 return Ok(Turn::Done);
             }
-            let may_free = state.hurry_frees();
-            let turn = if may_free { state.working_turn().or_else(|| state.writing_turn()) } else { None };
-            turn.or_else(|| state.sweep_may_free().then_some(Turn::Listen)).ok_or_else(|| state.no_space(need))
+            let may_free = hurry_frees(state);
+            let turn = if may_free { working_turn(state).or_else(|| writing_turn(state)) } else { None };
+            turn.or_else(|| (state.sweep.may_free(&state.store) && !state.roles.is_stopping()).then_some(Turn::Listen))
+                .ok_or_else(|| state.space.no_space(need))
         });
         self.take_turn(turn?, progress).await
     }
@@ -145,12 +123,12 @@ impl Driver {
     async fn relieve(&self) -> Result<()> {
         let progress = self.progress.listen();
         let turn = self.mutate(|state| {
-            state.check_health()?;
-            state.cache.graph.schedule.expire();
-            Ok::<_, crate::fs::Error>(match state.roles.writing {
-                _ if !state.is_under_pressure(2) => Turn::Done,
-                false if state.cache.graph.schedule.has_due() => Turn::Write,
-                _ => state.working_turn().or_else(|| state.writing_turn()).unwrap_or(Turn::FindSpace),
+            state.store.check_health()?;
+            state.store.graph_mut().schedule.expire();
+            Ok::<_, Error>(match state.roles.is_taken(Role::Writing) {
+                _ if !state.store.is_under_pressure(2) => Turn::Done,
+                false if state.store.graph().schedule.has_due() => Turn::Write,
+                _ => working_turn(state).or_else(|| writing_turn(state)).unwrap_or(Turn::FindSpace),
             })
         });
         match turn? {
@@ -169,10 +147,8 @@ impl Driver {
     }
 
     async fn awaiting_work(&self, wait: impl Future<Output = Result<()>>) -> Result<()> {
-        self.state.write().roles.awaiting_work += 1;
-        let outcome = wait.await;
-        self.mutate(|state| state.roles.awaiting_work -= 1);
-        outcome
+        let _waiting = self.among(Crowd::AwaitingWork);
+        wait.await
     }
 
     /// Makes all changes so far durable, and does the work that follows from them. It leaves the freeing of blocks
@@ -184,11 +160,11 @@ impl Driver {
                 let is_enough = |_: &State| batch >= batches || self.device.time_in_discards() - before > patience;
                 // Work that is ready goes first, so that one flush serves many batches.
                 let all = self.mutate(|state| {
-                    (batch == 0 || !state.frees.has_work(!is_enough(state))).then(|| state.cache.graph.everything())
+                    (batch == 0 || !state.has_work(!is_enough(state))).then(|| state.store.graph_mut().everything())
                 });
                 self.wait(all.unwrap_or(Dep::MET)).await?;
-                self.progress.until(|| !self.state.read().roles.working).await;
-                if self.mutate(|state| state.frees.has_work(!is_enough(state))) {
+                self.progress.until(|| !self.peek().roles.is_taken(Role::Working)).await;
+                if self.mutate(|state| state.has_work(!is_enough(state))) {
                     self.run_work(&is_enough).await?;
                 } else if all.is_some() {
                     break;
@@ -200,23 +176,21 @@ impl Driver {
     }
 }
 
-impl State {
-    fn writing_turn(&self) -> Option<Turn> {
-        match self.roles.writing {
-            true => Some(Turn::Listen),
-            false => self.cache.graph.schedule.has_urgent().then_some(Turn::Write),
-        }
+fn writing_turn(state: &State) -> Option<Turn> {
+    match state.roles.is_taken(Role::Writing) {
+        true => Some(Turn::Listen),
+        false => state.store.graph().schedule.has_urgent().then_some(Turn::Write),
     }
+}
 
-    fn working_turn(&self) -> Option<Turn> {
-        if self.roles.working { Some(Turn::Listen) } else { self.frees.has_work(true).then_some(Turn::Work) }
-    }
+fn working_turn(state: &State) -> Option<Turn> {
+    if state.roles.is_taken(Role::Working) { Some(Turn::Listen) } else { state.has_work(true).then_some(Turn::Work) }
+}
 
-    /// Hurries all that ends in free space, and returns whether there is any.
-    fn hurry_frees(&mut self) -> bool {
-        let mut waiting: Vec<Dep> = self.cache.graph.waiting_work().map(|(dep, _)| dep).collect();
-        waiting.extend(self.trees.gates());
-        waiting.iter().for_each(|&dep| self.cache.graph.hurry(dep));
-        !waiting.is_empty() || self.roles.working || self.frees.has_work(true)
-    }
+/// Hurries all that ends in free space, and returns whether there is any.
+fn hurry_frees(state: &mut State) -> bool {
+    let mut waiting: Vec<Dep> = state.store.graph().waiting_work().map(|(dep, _)| dep).collect();
+    waiting.extend(state.trees.gates());
+    waiting.iter().for_each(|&dep| state.store.graph_mut().hurry(dep));
+    !waiting.is_empty() || working_turn(state).is_some()
 }

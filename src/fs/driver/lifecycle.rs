@@ -1,19 +1,23 @@
 //! Making, opening, growing and closing a pool.
 
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-use super::{Driver, State};
-use crate::device::{Action, Device};
+use super::Driver;
+use crate::device::Device;
+use crate::fs::error::{Error, ErrorKind, Result};
 use crate::fs::format::{
-    BACKLOG_CAPACITY, BALLAST, Geometry, Inode, InodeKind, InodeNumber, MAX_POOL_SIZE, SUPERBLOCKS, Subtree,
-    Superblock, SuperblockProblem, backlog_page, backlog_slot,
+    BACKLOG_CAPACITY, BALLAST, Geometry, Inode, InodeKind, InodeNumber, MAX_POOL_SIZE, SUPERBLOCKS, Superblock,
+    SuperblockProblem,
 };
-use crate::fs::{Error, ErrorKind, Result};
+use crate::fs::roles::{Crowd, Role};
+use crate::fs::space::Gauge;
+use crate::fs::state::State;
 use crate::runtime::{Buffer, Event};
 use crate::size::shown;
-use crate::softdep::{Dep, PAGE, Rule, Rules, payload_mut};
+use crate::softdep::{Dep, PAGE, Rule, Rules};
 
 /// How long a clean stop goes on with the discards of frees that the next start could resume.
 const PATIENCE_AT_CLOSE: Duration = Duration::from_secs(10);
@@ -38,17 +42,18 @@ impl Settings {
 
 impl Driver {
     fn new(device: Device, superblock: Superblock, settings: Settings) -> Self {
-        let mut state = State::new(superblock, settings.cache_bytes, settings.rules);
-        state.sweep.wanted = settings.sweep;
-        state.failure = settings.read_only.then(|| Error::new(ErrorKind::ReadOnly, "the pool is open only to be read"));
-        state.keep_superblocks();
+        let mut state = State::new(superblock, settings.cache_bytes, settings.rules, settings.sweep);
+        if settings.read_only {
+            state.store.only_read();
+        }
         Self {
             device,
-            batches_at_close: settings.batches_at_close,
-            is_read_only: settings.read_only,
             state: RwLock::new(state),
             progress: Event::default(),
             chores: Event::default(),
+            pages_loaded: AtomicU64::new(0),
+            host_gauge: Mutex::new(Gauge::new("the disk that holds the pool file", "make room there")),
+            settings,
         }
     }
 
@@ -69,19 +74,9 @@ impl Driver {
                 (InodeNumber::OBJECT_INDEX, system(InodeKind::Index)),
                 (InodeNumber::REVERSE_MAP, system(InodeKind::Index)),
             ];
-            state.set_up_group(&inodes)
+            state.space.set_up_group(&mut state.store, &inodes)
         });
         driver.wait(saved).await
-    }
-
-    pub(crate) async fn provision(&self, offset: u64, length: u64) -> Result<()> {
-        if !self.device.traits.sparse {
-            return Ok(());
-        }
-        self.device
-            .apply(Action::Provision, offset, length)
-            .await
-            .map_err(|error| Error::device("allocate", offset, &error))
     }
 
     /// Reads no more than the superblock, and writes nothing.
@@ -105,30 +100,20 @@ impl Driver {
             (superblock.sweep_from, superblock.backlog, superblock.token) = (Some(0), 0, 0);
         }
         let driver = Self::new(device, superblock, settings);
-        if let Err(error) = driver.resume_backlog().await {
-            tracing::warn!("cannot resume the unfinished frees, so a sweep will find them: {error}");
-            driver.mutate(|state| state.superblock.sweep_from = Some(0));
+        match driver.look(|state| state.store.backlog()).await {
+            Ok(backlog) => driver.mutate(|state| state.space.release(&mut state.store, Dep::MET, backlog, 0)),
+            Err(error) => {
+                tracing::warn!("cannot resume the unfinished frees, so a sweep will find them: {error}");
+                driver.mutate(|state| state.store.set_sweep_from(Some(0)));
+            }
         }
         Ok(driver)
     }
 
-    async fn resume_backlog(&self) -> Result<()> {
-        let read = |state: &State, entry: usize| {
-            let (page, sector, index) = backlog_slot(entry);
-            let subtree = Subtree::decode(state.sector(backlog_page(page, state.superblock.sequence), sector)?, index);
-            let subtree = subtree.ok_or_else(|| Error::damaged("an unfinished free has an impossible level"))?;
-            state.checked(subtree.pointer).map(|_| subtree)
-        };
-        let all = |state: &State| (0..state.superblock.backlog as usize).map(|entry| read(state, entry)).collect();
-        let subtrees: Vec<Subtree> = self.look(all).await?;
-        self.mutate(|state| state.release(Dep::MET, subtrees, 0));
-        Ok(())
-    }
-
     /// Takes more of the device: `size` bytes, or all that it has. Returns the new size.
     pub(crate) async fn grow(&self, size: Option<u64>) -> Result<u64> {
-        self.state.read().check_health()?;
-        let (available, old) = (self.device.size()?, self.state.read().geometry);
+        self.peek().store.check_health()?;
+        let (available, old) = (self.device.size()?, *self.peek().store.geometry());
         let size = size.unwrap_or(available.min(MAX_POOL_SIZE));
         let geometry = Geometry { fragments: size / PAGE as u64, ..old };
         if geometry.fragments < old.fragments {
@@ -143,92 +128,68 @@ impl Driver {
                 .enlarge(size)
                 .map_err(|error| Error::new(ErrorKind::Io, format!("cannot enlarge it: {error}")))?;
         }
-        let saved = self.change(|state| {
-            state.begin_change()?;
-            state.superblock.geometry.fragments = state.superblock.geometry.fragments.max(geometry.fragments);
-            state.superblock_saved = state.save_superblock(Dep::MET);
-            Ok(state.superblock_saved)
-        });
-        self.wait(saved.await?).await?;
-        // Only now: bitmaps wait for nothing, so a crash could have left bits set beyond the pool's end.
-        self.mutate(|state| {
-            state.geometry.fragments = state.geometry.fragments.max(geometry.fragments);
-            state.note_free_space(state.superblock.groups_ready - 1);
-        });
-        self.progress.notify();
-        Ok(geometry.size())
+        let saved = self.change(|State { store, .. }| store.begin_change().map(|()| store.grow(geometry.fragments)));
+        self.wait(saved.await?).await.map(|()| geometry.size())
     }
 
     /// The token that the last writer left at its clean stop. It is durably cleared before it is returned.
     pub(crate) async fn take_token(&self) -> Result<Option<u64>> {
-        if self.is_read_only {
+        if self.is_read_only() {
             return Ok(None);
         }
-        let token = self.mutate(|state| std::mem::take(&mut state.superblock.token));
-        self.change(State::begin_background_change).await.map(|()| (token != 0).then_some(token))
+        let token = self.mutate(|state| state.store.take_token());
+        self.change(|state| state.store.begin_background_change()).await.map(|()| (token != 0).then_some(token))
     }
 
     /// The clean stop. A `token` other than zero is left for the next server.
     pub(crate) async fn close(&self, token: u64) -> Result<()> {
         self.stop();
         let is_quiet = || {
-            let roles = &self.state.read().roles;
-            !(roles.writing || roles.refilling || roles.working || roles.chores > 0)
+            let roles = &self.peek().roles;
+            let is_at_work = [Role::Writing, Role::Refilling, Role::Working].map(|role| roles.is_taken(role));
+            !is_at_work.contains(&true) && !roles.has_any(Crowd::Chores)
         };
         self.progress.until(is_quiet).await;
-        let is_untouched = self.is_read_only || token == 0 && self.state.read().dirty_mark.is_none();
+        let is_untouched = self.is_read_only() || token == 0 && self.peek().store.is_untouched();
         let outcome = if is_untouched { Ok(()) } else { self.write_clean_state(token).await };
-        self.mutate(|state| state.failure = Some(Error::new(ErrorKind::Closed, "the pool has been closed")));
+        self.mutate(|state| state.store.close());
         self.progress.notify();
         outcome
     }
 
     async fn write_clean_state(&self, token: u64) -> Result<()> {
-        self.change(State::begin_background_change).await?;
+        self.peek().store.check_health()?;
+        // An earlier call may have been dropped this close to its end.
+        let marked = self.peek().store.clean_mark();
+        if let Some(marked) = marked {
+            return self.wait(marked).await;
+        }
+        self.change(|state| state.store.begin_background_change()).await?;
         // Clients wait for the server that will take the token.
-        self.catch_up(if token == 0 { self.batches_at_close } else { 0 }, PATIENCE_AT_CLOSE).await?;
-        while let Some(batches) = self.mutate(State::work_before_close) {
+        self.catch_up(if token == 0 { self.settings.batches_at_close } else { 0 }, PATIENCE_AT_CLOSE).await?;
+        while let Some(batches) = self.mutate(work_before_close) {
             self.catch_up(batches, PATIENCE_AT_CLOSE).await?;
         }
-        let saved = self.mutate(|state| {
-            let backlog = state.frees.backlog();
-            let mut pages = Vec::new();
-            for (entry, subtree) in backlog.iter().enumerate() {
-                let (page, sector, index) = backlog_slot(entry);
-                pages.resize_with(page + 1, || Box::new([0; PAGE]));
-                subtree.encode(payload_mut(&mut *pages[page], sector), index);
+        let marked = self.mutate(|State { store, space, names, .. }| {
+            let must_restart = space.watch().is_inexact() && store.superblock().sweep_from.is_some();
+            if must_restart || space.has_leaked() || names.awaits_a_close() {
+                store.set_sweep_from(Some(0));
             }
-            state.next_stamp();
-            for (page, bytes) in pages.into_iter().enumerate() {
-                state.cache.create(backlog_page(page, state.superblock.sequence), bytes);
-            }
-            // A file that is open and has no name is leaked, as by a crash.
-            let must_restart = state.sweep.inexact && state.superblock.sweep_from.is_some();
-            if must_restart || state.frees.leaked || state.files.all().any(|file| file.settle_on_close) {
-                state.superblock.sweep_from = Some(0);
-            }
-            let superblock = &mut state.superblock;
-            (superblock.clean, superblock.token) = (true, token);
-            (superblock.backlog, superblock.id_high_water) = (backlog.len() as u32, state.next_id);
-            state.cache.graph.barrier();
-            let all = state.cache.graph.everything();
-            state.save_superblock(state.order(Rule::CleanMarkAfterAll, all))
+            store.mark_clean(&space.backlog(), token)
         });
-        self.wait(saved).await
+        self.wait(marked).await
     }
 }
 
-impl State {
-    /// For how many batches to go on freeing, or nothing once all that is left fits the backlog.
-    fn work_before_close(&mut self) -> Option<usize> {
-        let is_waiting = self.cache.graph.waiting_work().next().is_some() || self.trees.gates().next().is_some();
-        if self.frees.backlog().len() > BACKLOG_CAPACITY {
-            return Some(16);
-        } else if !is_waiting && !self.frees.has_work(false) {
-            self.return_reserve();
-        }
-        (is_waiting || self.frees.has_work(false)).then_some(0)
+/// For how many batches to go on freeing, or nothing once all that is left fits the backlog.
+fn work_before_close(state: &mut State) -> Option<usize> {
+    let is_waiting = state.store.graph().waiting_work().next().is_some() || state.trees.gates().next().is_some();
+    if state.space.backlog().len() > BACKLOG_CAPACITY {
+        return Some(16);
+    } else if !is_waiting && !state.has_work(false) {
+        state.space.return_reserve();
     }
+    (is_waiting || state.has_work(false)).then_some(0)
 }
 
 async fn read_superblock(device: &Device) -> Result<Superblock> {

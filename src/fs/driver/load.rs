@@ -1,10 +1,12 @@
 //! Reading metadata pages into the cache.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use futures_util::future::join_all;
 
 use super::Driver;
-use crate::fs::{Error, Result};
-use crate::runtime::Buffer;
+use crate::fs::error::{Error, Result};
+use crate::runtime::{Buffer, OnDrop};
 use crate::softdep::{PAGE, PageAddress, PageId};
 
 const MOST_PAGES_AT_ONCE: usize = 64;
@@ -26,7 +28,7 @@ impl<'a> Pins<'a> {
 impl Drop for Pins<'_> {
     fn drop(&mut self) {
         if !self.pages.is_empty() {
-            self.driver.mutate(|state| self.pages.drain(..).for_each(|pin| state.cache.unpin(pin)));
+            self.driver.mutate(|state| self.pages.drain(..).for_each(|pin| state.store.cache_mut().unpin(pin)));
         }
     }
 }
@@ -37,20 +39,25 @@ impl Driver {
         let Some(&needed) = pages.first() else { return Ok(()) };
         pages.truncate(MOST_PAGES_AT_ONCE);
         self.mutate(|state| {
-            pages.retain(|page| state.cache.begin_load(page.address));
-            pins.pages.extend(state.cache.pin(needed.address));
+            pages.retain(|page| state.store.cache_mut().begin_load(page.address));
+            pins.pages.extend(state.store.cache_mut().pin(needed.address));
         });
         if pages.is_empty() {
-            self.progress.until(|| !self.state.read().cache.is_loading(needed.address)).await;
+            self.progress.until(|| !self.peek().store.cache().is_loading(needed.address)).await;
             return Ok(());
         }
+        let give_up = OnDrop(|| {
+            self.mutate(|state| pages.iter().for_each(|&page| _ = state.store.cache_mut().finish_load(page, None)));
+            self.progress.notify();
+        });
         let reads =
             join_all(pages.iter().map(|page| self.device.read(page.address.byte(), Buffer::recycled(PAGE)))).await;
+        give_up.disarm();
         let outcome = self.mutate(|state| {
             let mut outcome = Ok(());
-            state.pages_loaded += pages.len() as u64;
+            self.pages_loaded.fetch_add(pages.len() as u64, Relaxed);
             for (&page, read) in pages.iter().zip(&reads) {
-                if !state.cache.finish_load(page, read.as_deref().ok())
+                if !state.store.cache_mut().finish_load(page, read.as_deref().ok())
                     && page == needed
                     && pins.failed_once.replace(page) == Some(page)
                 {
@@ -59,7 +66,7 @@ impl Driver {
                         Err(error) => Error::device("read", page.address.byte(), error),
                     });
                 }
-                pins.pages.extend(state.cache.pin(page.address));
+                pins.pages.extend(state.store.cache_mut().pin(page.address));
             }
             outcome
         });

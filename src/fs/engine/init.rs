@@ -3,8 +3,8 @@
 use super::Engine;
 use crate::device::{Access, Action, Device, Location, OpenError};
 use crate::fs::driver::Driver;
+use crate::fs::error::{Error, ErrorKind, Result};
 use crate::fs::format::{Geometry, MAX_POOL_SIZE, Superblock};
-use crate::fs::{Error, ErrorKind, Result};
 use crate::runtime::Buffer;
 use crate::size::shown;
 

@@ -5,21 +5,25 @@ mod names;
 mod status;
 mod transaction;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use futures_util::future::select;
 pub use init::InitOptions;
-pub use status::{Status, SweepStatus};
+pub use status::Status;
 pub use transaction::{Interruption, Transaction};
 
 use super::driver::{Driver, Settings};
-use super::{Error, ErrorKind, Result};
+use super::error::{Error, ErrorKind, Result};
+use super::state::State;
 use crate::device::{Access, Device, Location};
-use crate::runtime::{block_on, io_uring_problem, sleep};
+use crate::runtime::{block_on, io_uring_problem, no_thread, sleep};
 use crate::softdep::Rules;
 
 const TICK: Duration = Duration::from_millis(100);
+const HOST_CHECKS: Duration = Duration::from_secs(5);
 const SMALLEST_CACHE: u64 = 1 << 20;
 
 /// Dependencies beyond which a sync saves more by a further flush than that costs.
@@ -84,6 +88,15 @@ impl Drop for Running {
     }
 }
 
+/// Others fill the disk under a pool file too, and whether or not the pool is in use.
+async fn watch_host(driver: &Driver) {
+    while driver.device().is_file() {
+        sleep(HOST_CHECKS).await;
+        driver.check_host();
+    }
+    std::future::pending().await
+}
+
 impl Engine {
     /// Opens a pool for this process alone. There is no recovery pass: it reads the superblock and is ready.
     pub async fn open(location: &Location, options: &OpenOptions) -> Result<Self> {
@@ -103,10 +116,12 @@ impl Engine {
     pub(crate) async fn start(device: Device, settings: Settings) -> Result<Self> {
         let driver = Arc::new(Driver::open(device, settings).await?);
         let worker = driver.clone();
-        let work = move || block_on(worker.run_in_background(async || sleep(TICK).await));
+        let work = move || {
+            let chores = worker.run_in_background(async || sleep(TICK).await);
+            block_on(select(pin!(chores), pin!(watch_host(&worker))));
+        };
         let spawn = || std::thread::Builder::new().name("background".into()).spawn(work);
-        let no_thread =
-            |error| Error::new(ErrorKind::Io, format!("cannot start a thread: {error}; raise the limit on tasks"));
+
         let background = (!settings.read_only).then(spawn).transpose().map_err(no_thread)?;
         Ok(Self(Arc::new(Running { driver, background })))
     }
@@ -123,11 +138,14 @@ impl Engine {
 
     /// Makes every change so far durable.
     pub async fn sync(&self) -> Result<()> {
-        let (first, all) = self.driver().mutate(|state| {
-            let data = state.cache.graph.barrier();
+        if self.driver().is_read_only() {
+            return Ok(());
+        }
+        let (first, all) = self.driver().mutate(|State { store, space, .. }| {
+            let data = store.barrier();
             // With the data and bitmaps durable, many inodes are written once, and not rolled back and again.
-            let is_large = state.cache.graph.len() > LARGE_SYNC;
-            (is_large.then(|| state.join([data, state.reserve.fragments_ready])), state.cache.graph.everything())
+            let is_large = store.graph().len() > LARGE_SYNC;
+            (is_large.then(|| store.join([data, space.fragments_ready()])), store.graph_mut().everything())
         });
         self.driver().wait(first.unwrap_or_default()).await?;
         self.driver().wait(all).await

@@ -5,6 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::Engine;
+use crate::fs::state::State;
+use crate::fs::sweep::SweepStatus;
 use crate::softdep::PAGE;
 
 /// A pool's space and health. Sizes are bytes. Until a sweep ends, `used`, `free` and `volumes` are estimates.
@@ -43,40 +45,29 @@ pub struct Status {
     pub read_only: Option<String>,
 }
 
-/// How far the sweep has come.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct SweepStatus {
-    /// Steps taken.
-    pub done: u64,
-    /// Steps in all.
-    pub total: u64,
-    /// Leaked blocks that it has found.
-    pub reclaimed_bytes: u64,
-}
-
 impl Engine {
     /// Answers from memory.
     pub fn status(&self) -> Status {
-        let (state, device) = (self.driver().state.read(), &self.driver().device);
+        let (state, device) = (self.driver().peek(), self.driver().device());
+        let State { store, space, sweep, .. } = &*state;
         let bytes = |fragments: u64| fragments * PAGE as u64;
-        let used = state.superblock.used_fragments.saturating_sub(state.reserve.total());
+        let (used, free, pending_free) = space.totals(store);
         Status {
-            uuid: uuid::Uuid::from_bytes(state.superblock.uuid).to_string(),
-            size: state.geometry.size(),
+            uuid: uuid::Uuid::from_bytes(store.superblock().uuid).to_string(),
+            size: store.geometry().size(),
             used: bytes(used),
-            free: bytes(state.geometry.capacity().saturating_sub(used + state.reserve.held_back)),
-            pending_free: bytes(state.frees.expected.min(used)),
-            volumes: state.superblock.volumes,
+            free: bytes(free),
+            pending_free: bytes(pending_free),
+            volumes: store.superblock().volumes,
             device_flushes: device.counters.flushes.load(Relaxed),
             device_writes: device.counters.writes.load(Relaxed),
             device_errors: device.counters.errors.load(Relaxed),
             direct_io: device.traits.page_cache_reason.is_none(),
-            cache_bytes: state.cache.bytes() as u64,
-            pending_dependencies: state.cache.graph.len() as u64,
-            rollbacks: state.cache.rollbacks,
-            sweep: state.sweep_status(),
-            read_only: state.failure.as_ref().map(ToString::to_string),
+            cache_bytes: store.cache().bytes() as u64,
+            pending_dependencies: store.graph().len() as u64,
+            rollbacks: store.cache().rollbacks,
+            sweep: sweep.status(store, space.watch()),
+            read_only: store.failure().map(ToString::to_string),
         }
     }
 }

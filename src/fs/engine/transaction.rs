@@ -2,11 +2,12 @@
 
 use std::borrow::Cow;
 
-use crate::fs::driver::{Stall, State, Try};
+use crate::fs::error::{Error, ErrorKind, Result};
+use crate::fs::file::File;
 use crate::fs::format::{InodeKind, InodeNumber};
-use crate::fs::space::Priority;
-use crate::fs::tree::TreeView;
-use crate::fs::{Error, ErrorKind, File, Result};
+use crate::fs::stall::{Stall, Try};
+use crate::fs::state::State;
+use crate::fs::tree::{Priority, TreeView};
 use crate::iam;
 use crate::node::{BadNode, NodeNumber, NodeRead, NodeWrite};
 
@@ -39,10 +40,10 @@ impl From<iam::Error<Self>> for Interruption {
 }
 
 fn begin(state: &State, index: InodeNumber) -> Try<Transaction<'_>> {
-    if state.inode(index)?.kind != InodeKind::Index {
+    if state.store.inode(index)?.kind != InodeKind::Index {
         return Err(Stall::refuse(ErrorKind::Invalid, "it is not an index"));
     }
-    state.tree(index).map(Transaction)
+    state.trees.view(&state.store, index).map(Transaction)
 }
 
 impl File {
@@ -59,12 +60,12 @@ impl File {
         mut work: impl FnMut(&mut Transaction<'_>) -> Result<T, Interruption>,
     ) -> Result<T> {
         let change = self.driver().change(|state| {
-            state.begin_change()?;
+            state.store.begin_change()?;
             let mut transaction = begin(state, self.number())?;
             let result = work(&mut transaction).map_err(|stopped| stopped.0)?;
             let changes = vec![transaction.0.finish()];
-            state.admit_trees(&changes, 0, Priority::Ordinary)?;
-            state.apply_trees(changes);
+            state.trees.admit(&mut state.store, &mut state.space, &changes, 0, Priority::Ordinary)?;
+            state.trees.apply_all(&mut state.store, &mut state.space, changes);
             Ok(result)
         });
         change.await

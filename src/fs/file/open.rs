@@ -3,52 +3,45 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::RangeLock;
-use crate::fs::Result;
-use crate::fs::driver::{Driver, State};
-use crate::fs::format::{Cookie, Flags, Inode, InodeKind, InodeNumber};
-use crate::fs::space::Work;
-use crate::softdep::{Dep, Rule};
+use crate::device::Device;
+use crate::fs::driver::Driver;
+use crate::fs::error::Result;
+use crate::fs::format::{Cookie, Inode, InodeKind, InodeNumber};
+use crate::fs::map::RangeLock;
+use crate::fs::state::State;
+use crate::softdep::Rule;
 
 /// An open file, directory or index. It stays usable after its last name is removed, until it is dropped.
 #[derive(Clone)]
 pub struct File(Arc<Open>);
 
-pub(crate) struct Open {
+struct Open {
     driver: Arc<Driver>,
     cookie: Cookie,
     block_bytes: u64,
-    writes: RangeLock,
-}
-
-impl State {
-    /// Opens an inode that has been seen under the same lock. Dropping the result takes that lock.
-    pub(crate) fn open(&mut self, driver: &Arc<Driver>, cookie: Cookie) -> File {
-        let is_transient = self.inode(cookie.inode).is_ok_and(|inode| inode.flags.has(Flags::TRANSIENT));
-        let (block_bytes, file) = (self.geometry.block_bytes(), self.files.entry(cookie.inode));
-        file.settle_on_close |= is_transient;
-        File(file.open.upgrade().unwrap_or_else(|| {
-            let open = Arc::new(Open { driver: driver.clone(), cookie, block_bytes, writes: RangeLock::default() });
-            file.open = Arc::downgrade(&open);
-            open
-        }))
-    }
+    writes: Arc<RangeLock>,
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
-        let number = self.cookie.inode;
-        self.driver.mutate(|state| {
-            if !state.files.is_open(number) && std::mem::take(&mut state.files.entry(number).settle_on_close) {
-                state.cache.graph.after(Dep::MET, Work::Settle(number));
-            }
-        });
+        self.driver.mutate(|state| state.names.close(&mut state.store, self.cookie.inode));
     }
 }
 
 impl File {
+    /// Opens an inode that has been seen under the same lock. Dropping the result takes that lock.
+    pub(crate) fn open(driver: &Arc<Driver>, state: &mut State, cookie: Cookie) -> Self {
+        state.names.open(&state.store, cookie.inode);
+        let (block_bytes, writes) = (state.store.geometry().block_bytes(), state.maps.writes(cookie.inode));
+        Self(Arc::new(Open { driver: driver.clone(), cookie, block_bytes, writes }))
+    }
+
     pub(crate) fn driver(&self) -> &Arc<Driver> {
         &self.0.driver
+    }
+
+    pub(super) fn device(&self) -> &Device {
+        self.0.driver.device()
     }
 
     pub(crate) fn cookie(&self) -> Cookie {
@@ -68,7 +61,7 @@ impl File {
     }
 
     pub(crate) async fn inode(&self) -> Result<Inode> {
-        self.driver().look(|state| state.inode(self.number())).await
+        self.driver().look(|state| state.store.inode(self.number())).await
     }
 
     /// The size of a file, in bytes.
@@ -83,18 +76,19 @@ impl File {
 
     /// Makes durable every change to it that has returned, and its newest name with the directories above.
     pub async fn sync(&self) -> Result<()> {
-        if self.driver().is_read_only {
+        if self.driver().is_read_only() {
             return Ok(());
         }
         let number = self.number();
         let all = self.driver().change(|state| {
-            state.check_health()?;
-            let naming = state.naming_of(number)?;
-            state.reserve.hurries_next_refill = true;
-            let data = state.cache.graph.barrier();
+            state.store.check_health()?;
+            let naming = state.namespace().naming_of(number)?;
+            let State { store, space, trees, .. } = state;
+            space.hurry_next_refill();
+            let data = store.barrier();
             let own =
-                [state.changes_of(number), state.pending_changes_of(number), state.order(Rule::BarrierOnSync, data)];
-            Ok(state.join(naming.into_iter().chain(own)))
+                [store.changes_of(number), trees.changes_of(store, number), store.order(Rule::BarrierOnSync, data)];
+            Ok(store.join(naming.into_iter().chain(own)))
         });
         self.driver().wait(all.await?).await
     }

@@ -2,13 +2,16 @@
 //!
 //! A shrink or a crash can leave bytes past the size. They are zeroed before a larger size can show them.
 
-use super::write::Payload;
+use super::File;
+use super::plan::Payload;
+use super::ranges::{check_writable, range_of};
 use super::zero::WhenFull;
-use super::{RangeLock, check_writable, range_of};
+use crate::fs::error::Result;
 use crate::fs::format::{Inode, ROOTS, root_shape, span};
-use crate::fs::{File, Result};
+use crate::fs::map::RangeLock;
+use crate::fs::state::State;
 use crate::runtime::Buffer;
-use crate::softdep::Dep;
+use crate::softdep::{Dep, Rule};
 
 impl File {
     /// Writes anywhere. The file grows if the write ends past its size.
@@ -19,9 +22,9 @@ impl File {
         }
         let _locked = self.writes().lock(RangeLock::WHOLE_FILE).await;
         let (size, cleaned) = self.clean_tail().await?;
-        self.driver().mutate(|state| state.files.entry(self.number()).tail_is_clean = false);
-        self.write_locked(bytes.clone(), Payload::Bytes(data), 0).await?;
-        self.set_size(size.max(bytes.end), cleaned, true).await.map(drop)
+        self.driver().mutate(|state| state.maps.set_tail_is_clean(self.number(), false));
+        self.write_locked(bytes.clone(), Payload::Bytes(data.into()), 0).await?;
+        self.set_size(size.max(bytes.end), cleaned).await
     }
 
     /// Sets the file's size. What a shrink cuts off is freed, and reads as zeroes if the file grows again.
@@ -30,43 +33,53 @@ impl File {
         let _locked = self.writes().lock(RangeLock::WHOLE_FILE).await;
         if size >= self.inode().await?.size {
             let (_, cleaned) = self.clean_tail().await?;
-            return self.set_size(size, cleaned, true).await.map(drop);
+            return self.set_size(size, cleaned).await;
         }
-        // A crash must not show the old size without the old contents.
-        let shrunk = self.set_size(size, Dep::MET, false).await?;
-        self.driver().wait(shrunk).await?;
-        self.punch_locked(size.next_multiple_of(self.block_bytes())..self.end_of_map(), WhenFull::Skip).await
+        self.set_size(size, Dep::MET).await?;
+        self.punch_tail(size.next_multiple_of(self.block_bytes()), WhenFull::Skip).await
     }
 
-    fn end_of_map(&self) -> u64 {
+    /// Punches all from `start` on, which lies past the size.
+    async fn punch_tail(&self, start: u64, when_full: WhenFull) -> Result<()> {
+        self.driver().look(|state| state.store.require(state.maps.shrunk(self.number()))).await?;
         let (level, first) = root_shape(ROOTS - 1);
-        (first + span(level)) * self.block_bytes()
+        self.punch_locked(start..(first + span(level)) * self.block_bytes(), when_full).await
     }
 
     /// Zeroes all that lies past the size. Returns the size, and what a larger one must wait for.
     async fn clean_tail(&self) -> Result<(u64, Dep)> {
         let look = self.driver().look(|state| {
-            let inode = state.inode(self.number())?;
+            let inode = state.store.inode(self.number())?;
             check_writable(&inode, 0)?;
-            Ok((inode.size, state.files.get(self.number()).is_some_and(|file| file.tail_is_clean)))
+            Ok((inode.size, state.maps.tail_is_clean(self.number())))
         });
         let (size, is_clean) = look.await?;
         if is_clean {
             return Ok((size, Dep::MET));
         }
-        self.punch_locked(size..self.end_of_map(), WhenFull::Fail).await?;
-        Ok((size, self.driver().mutate(|state| state.contents_of(self.number()))))
+        self.punch_tail(size, WhenFull::Fail).await?;
+        let cleaned = self.driver().mutate(|State { store, .. }| {
+            let cleaned = store.contents_of(self.number());
+            store.order(Rule::GrowthAfterCleanTail, cleaned)
+        });
+        Ok((size, cleaned))
     }
 
-    async fn set_size(&self, size: u64, after: Dep, tail_is_clean: bool) -> Result<Dep> {
-        let change = self.driver().change(|state| {
-            state.begin_change()?;
-            let inode = Inode { size, ..state.inode(self.number())? };
-            check_writable(&inode, 0)?;
-            let stored = state.store_inode(self.number(), &inode, Inode::SIZE, after);
-            state.note_change(self.number(), stored);
-            state.files.entry(self.number()).tail_is_clean = tail_is_clean;
-            Ok(stored)
+    /// Unless the file shrinks, its tail must have been cleaned.
+    async fn set_size(&self, size: u64, after: Dep) -> Result<()> {
+        let change = self.driver().change(|State { store, maps, .. }| {
+            store.begin_change()?;
+            let old = store.inode(self.number())?;
+            check_writable(&old, 0)?;
+            let shrinks = size < old.size;
+            let stored = store.put_inode(self.number(), &Inode { size, ..old }, Inode::SIZE, after);
+            store.note_change(self.number(), stored);
+            if shrinks {
+                maps.note_shrink(self.number(), store.order(Rule::PunchAfterShrink, stored));
+            } else {
+                maps.set_tail_is_clean(self.number(), true);
+            }
+            Ok(())
         });
         change.await
     }

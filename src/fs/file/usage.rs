@@ -2,12 +2,14 @@
 
 use std::ops::{ControlFlow, Range};
 
-use super::{check_readable, range_of};
-use crate::fs::driver::{State, Try};
-use crate::fs::format::{Flags, Inode, InodeNumber};
-use crate::fs::map::Selection;
-use crate::fs::{File, Result};
-use crate::softdep::{Dep, PAGE};
+use super::File;
+use super::ranges::{check_readable, range_of};
+use super::scan::Selection;
+use crate::fs::error::Result;
+use crate::fs::format::{Flags, Pointer};
+use crate::fs::map::has_exact_count;
+use crate::fs::state::State;
+use crate::softdep::PAGE;
 
 /// A stretch of a file in which something holds, or does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,29 +27,6 @@ pub struct Usage {
     pub used: u64,
     /// Those that no other file shares: what removing this one frees.
     pub exclusive: u64,
-}
-
-impl State {
-    pub(super) fn has_exact_count(&self, inode: &Inode) -> bool {
-        [Inode::ALWAYS, self.superblock.epoch].contains(&inode.counted_in)
-    }
-
-    /// The `counted_in` for a count that has just been made.
-    pub(super) fn count_stamp(&self, inode: &Inode, is_exact: bool) -> u32 {
-        match (is_exact, inode.flags.has(Flags::FROZEN)) {
-            (false, _) => 0,
-            (true, true) => Inode::ALWAYS,
-            (true, false) => self.superblock.epoch,
-        }
-    }
-
-    fn store_count(&mut self, file: InodeNumber, used: u64) -> Try<()> {
-        let inode = self.inode(file)?;
-        let inode = Inode { used, counted_in: self.count_stamp(&inode, true), ..inode };
-        self.store_inode(file, &inode, Inode::USED, Dep::MET);
-        self.files.entry(file).miscounted_like = None;
-        Ok(())
-    }
 }
 
 impl File {
@@ -68,7 +47,7 @@ impl File {
     }
 
     async fn extents(&self, selection: Selection<'_>, bytes: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
-        self.driver().look(|state| check_readable(&state.inode(self.number())?, bytes.end)).await?;
+        self.driver().look(|state| check_readable(&state.store.inode(self.number())?, bytes.end)).await?;
         let (mut extents, mut reached) = (Vec::new(), bytes.start);
         let visit = |run: Range<u64>| {
             extents.extend([
@@ -106,7 +85,7 @@ impl File {
                 ControlFlow::Continue(())
             }))
         };
-        self.driver().scan(self, selection, blocks, gather).await?;
+        self.scan(selection, blocks, gather).await?;
         let _ = open.filter(|run| !run.is_empty()).map(visit);
         Ok(())
     }
@@ -118,19 +97,19 @@ impl File {
 
     async fn count(&self, selection: Selection<'_>) -> Result<u64> {
         let mut fragments = 0;
-        let add = async |found: Vec<(u64, crate::fs::format::Pointer)>| {
+        let add = async |found: Vec<(u64, Pointer)>| {
             fragments += found.iter().map(|(_, pointer)| pointer.extent().fragments).sum::<u64>();
             Ok(ControlFlow::Continue(()))
         };
-        self.driver().scan(self, selection, 0..u64::MAX, add).await.map(|()| fragments)
+        self.scan(selection, 0..u64::MAX, add).await.map(|()| fragments)
     }
 
     /// The fragments that the file maps. A count that was void is stored, unless the map has changed meanwhile.
     async fn used_fragments(&self) -> Result<u64> {
-        let version = |state: &State| state.files.get(self.number()).map(|file| file.map_version);
+        let version = |state: &State| state.maps.version_of(self.number());
         let look = self.driver().look(|state| {
-            let inode = state.inode(self.number())?;
-            Ok((state.has_exact_count(&inode).then_some(inode.used), version(state)))
+            let inode = state.store.inode(self.number())?;
+            Ok((has_exact_count(&state.store, &inode).then_some(inode.used), version(state)))
         });
         let before = match look.await? {
             (Some(used), _) => return Ok(used),
@@ -138,8 +117,8 @@ impl File {
         };
         let used = self.count(Selection::Mapped).await?;
         let store = self.driver().change(|state| {
-            state.begin_change()?;
-            if version(state) == before { state.store_count(self.number(), used) } else { Ok(()) }
+            state.store.begin_change()?;
+            if version(state) == before { state.mapper().set_count(self.number(), used) } else { Ok(()) }
         });
         // A pool that cannot be written is counted again next time.
         let _ = store.await;
@@ -151,12 +130,12 @@ impl File {
     pub(super) async fn recount_through(&self, copy: &Self, miscount: u64) -> Result<()> {
         let used = copy.used_fragments().await?;
         let store = self.driver().change(|state| {
-            state.begin_change()?;
-            if state.files.entry(self.number()).miscounted_like != Some(copy.number()) {
+            state.store.begin_change()?;
+            if state.maps.miscounted_like(self.number()) != Some(copy.number()) {
                 return Ok(());
             }
-            let now = state.inode(self.number())?.used;
-            state.store_count(self.number(), now.saturating_add(used).saturating_sub(miscount))
+            let now = state.store.inode(self.number())?.used;
+            state.mapper().set_count(self.number(), now.saturating_add(used).saturating_sub(miscount))
         });
         store.await
     }

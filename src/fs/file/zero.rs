@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
-use super::write::Payload;
-use super::{check_writable, range_of, widen};
-use crate::fs::{Error, ErrorKind, File, Result};
+use super::File;
+use super::plan::Payload;
+use super::ranges::{check_writable, range_of, widen};
+use crate::fs::error::{Error, ErrorKind, Result};
+use crate::fs::map::next_to_punch;
 use crate::runtime::yield_now;
 
 /// Bounds the buffer where zeroes have to be written.
@@ -39,10 +41,12 @@ impl File {
         let bytes = range_of(offset, length)?;
         if !mode.provision {
             return self.punch(bytes, WhenFull::Fail).await;
-        } else if mode.fast && !self.driver().device.zeroes_cheaply() {
+        }
+        self.driver().peek().store.check_health()?;
+        if mode.fast && !self.device().zeroes_cheaply() {
             return Err(Error::new(ErrorKind::Unsupported, "this device has to write its zeroes"));
         }
-        let _locked = self.writes().lock(widen(&bytes, self.driver().device.traits.sector)).await;
+        let _locked = self.writes().lock(widen(&bytes, self.device().traits.sector)).await;
         let mut start = bytes.start;
         loop {
             let end = (start + 1).next_multiple_of(PROVISION_STEP).min(bytes.end);
@@ -61,10 +65,10 @@ impl File {
     }
 
     async fn punch(&self, bytes: Range<u64>, when_full: WhenFull) -> Result<()> {
-        let _locked = self.writes().lock(widen(&bytes, self.driver().device.traits.sector)).await;
+        let _locked = self.writes().lock(widen(&bytes, self.device().traits.sector)).await;
         let writable = self.driver().look(|state| {
-            state.check_health()?;
-            check_writable(&state.inode(self.number())?, bytes.end)
+            state.store.check_health()?;
+            check_writable(&state.store.inode(self.number())?, bytes.end)
         });
         writable.await?;
         self.punch_locked(bytes, when_full).await
@@ -78,19 +82,22 @@ impl File {
         let tail = (blocks.end * block_bytes).max(head.end)..bytes.end;
         for part in [head, tail].into_iter().filter(|part| !part.is_empty()) {
             let block = part.start / block_bytes;
-            let pointer = self.driver().look(|state| state.pointer(&state.inode(self.number())?, block)).await?;
+            let pointer =
+                self.driver().look(|state| state.store.pointer(&state.store.inode(self.number())?, block)).await?;
             let stored = part.start..part.end.min(block * block_bytes + pointer.extent().bytes());
             if !stored.is_empty() {
                 when_full.judge(self.write_locked(stored, Payload::Zeroes, 0).await)?;
             }
         }
         // Looked for first, so that punching untouched space changes nothing at all.
-        while let Some((_, next)) =
-            self.driver().look(|state| state.next_to_punch(&state.inode(self.number())?, blocks.clone())).await?
+        while let Some((_, next)) = self
+            .driver()
+            .look(|state| next_to_punch(&state.store, &state.store.inode(self.number())?, blocks.clone()))
+            .await?
         {
-            let step = self
-                .driver()
-                .change(|state| state.begin_change().and_then(|()| state.punch_step(self.number(), next.clone())));
+            let step = self.driver().change(|state| {
+                state.store.begin_change().and_then(|()| state.mapper().punch_step(self.number(), next.clone()))
+            });
             when_full.judge(step.await.map(drop))?;
             blocks.start = next.end;
             if !blocks.is_empty() {

@@ -1,8 +1,9 @@
 //! Changing a file's pointers.
 
-use crate::fs::driver::{State, Try};
+use super::Mapper;
 use crate::fs::format::{Inode, InodeNumber, Pointer, Subtree, root_of};
-use crate::fs::space::Priority;
+use crate::fs::shares::raise_counts;
+use crate::fs::stall::Try;
 use crate::softdep::{Dep, PAGE, PageAddress, PageBytes, Rule};
 
 #[derive(Clone, Copy)]
@@ -19,43 +20,47 @@ pub(crate) struct Slot {
     pub now: Subtree,
 }
 
-impl State {
+impl Mapper<'_> {
     /// The slot of the pointer at `level` that covers `block`. Missing indirect blocks above it are made, and
     /// shared ones are copied. Each such step is whole in itself, so a stall between them does no harm.
     pub(crate) fn own_slot(&mut self, file: InodeNumber, block: u64, level: u8) -> Try<Slot> {
         let root = root_of(block);
-        let mut slot = Slot { file, holder: Holder::Inode { root }, now: self.inode(file)?.subtree(root) };
-        self.checked(slot.now.pointer)?;
+        let mut slot = Slot { file, holder: Holder::Inode { root }, now: self.store.inode(file)?.subtree(root) };
+        self.store.checked(slot.now.pointer)?;
         while slot.now.level > level {
             if slot.now.pointer.is_hole() {
-                self.admit(1, Priority::Ordinary)?;
+                self.space.admit(1)?;
                 slot.now.pointer = self.point_to_new_page(slot, Box::new([0; PAGE]), Dep::MET)?;
-            } else if self.is_shared(&slot.now)? {
+            } else if self.shares().is_shared(&slot.now)? {
                 slot.now.pointer = self.copy_shared_page(slot)?;
             }
             let index = slot.now.slot_of(block);
             let holder = Holder::Page { address: slot.now.pointer.address(), slot: index };
-            slot = Slot { file, holder, now: self.child(&slot.now, index)? };
+            slot = Slot { file, holder, now: self.store.child(&slot.now, index)? };
         }
         Ok(slot)
     }
 
     fn copy_shared_page(&mut self, slot: Slot) -> Try<Pointer> {
-        let children = self.children(&slot.now)?.iter().map(|child| child.pointer.address()).collect();
-        let original = self.whole_page(slot.now.page())?;
+        let children = self.store.children(&slot.now)?.iter().map(|child| child.pointer.address()).collect();
+        let original = self.store.whole_page(slot.now.page())?;
         let (bytes, prerequisites) = (original.bytes.clone(), original.prerequisites().collect::<Vec<Dep>>());
-        let raised = self.raise_share_counts(children, 1)?;
-        let inherited = self.join(prerequisites);
-        let after = self.join([raised, self.order(Rule::CopyAfterOriginal, inherited)]);
+        let raised = raise_counts(self.store, self.space, self.trees, children, 1)?;
+        let inherited = self.store.join(prerequisites);
+        let after = self.store.join([raised, self.store.order(Rule::CopyAfterOriginal, inherited)]);
         self.point_to_new_page(slot, bytes, after)
     }
 
     fn point_to_new_page(&mut self, slot: Slot, bytes: Box<PageBytes>, after: Dep) -> Try<Pointer> {
-        let pointer = Pointer::new(self.take_page(), self.next_stamp());
-        let written = self.cache.create(Subtree { pointer, ..slot.now }.page(), bytes);
-        let after = self.join([after, self.order(Rule::PointerAfterMapPage, written), self.reserve.fragments_ready]);
+        let pointer = Pointer::new(self.space.take_page(), self.store.next_stamp());
+        let written = self.store.cache_mut().create(Subtree { pointer, ..slot.now }.page(), bytes);
+        let after = self.store.join([
+            after,
+            self.store.order(Rule::PointerAfterMapPage, written),
+            self.space.fragments_ready(),
+        ]);
         let stored = self.set_slot(slot, pointer, after)?;
-        self.release(stored, Vec::from_iter((!slot.now.pointer.is_hole()).then_some(slot.now)), 0);
+        self.space.release(self.store, stored, Vec::from_iter((!slot.now.pointer.is_hole()).then_some(slot.now)), 0);
         Ok(pointer)
     }
 
@@ -63,32 +68,15 @@ impl State {
     /// that found the slot.
     pub(crate) fn set_slot(&mut self, slot: Slot, pointer: Pointer, after: Dep) -> Try<Dep> {
         let stored = match slot.holder {
-            Holder::Page { address, slot } => self.cache.set_pointer(address, slot, pointer.0, after),
+            Holder::Page { address, slot } => self.store.cache_mut().set_pointer(address, slot, pointer.0, after),
             Holder::Inode { root } => {
-                let mut inode = self.inode(slot.file)?;
+                let mut inode = self.store.inode(slot.file)?;
                 inode.roots[root] = pointer;
-                self.store_inode(slot.file, &inode, Inode::root_word(root), after)
+                self.store.put_inode(slot.file, &inode, Inode::root_word(root), after)
             }
         };
-        self.note_change(slot.file, stored);
+        self.store.note_change(slot.file, stored);
         Ok(stored)
-    }
-
-    /// Adds to a file's count of used fragments, or voids it. No sync waits for this: a crash voids it too.
-    pub(crate) fn count_used(&mut self, file: InodeNumber, delta: Option<i64>) -> Try<()> {
-        let mut inode = self.inode(file)?;
-        match delta.and_then(|delta| inode.used.checked_add_signed(delta)) {
-            Some(used) => inode.used = used,
-            None => (inode.counted_in, self.files.entry(file).miscounted_like) = (0, None),
-        }
-        self.store_inode(file, &inode, Inode::USED, Dep::MET);
-        self.note_map_change(file);
-        Ok(())
-    }
-
-    pub(crate) fn note_map_change(&mut self, file: InodeNumber) {
-        self.map_version += 1;
-        self.files.entry(file).map_version = self.map_version;
     }
 
     /// Points a slot of level 0 at new contents, after `after`, and releases what it pointed to. A pointer
@@ -96,7 +84,7 @@ impl State {
     pub(crate) fn replace_block(&mut self, slot: Slot, pointer: Pointer, after: Dep) -> Try<()> {
         let (old, stored) = (slot.now.pointer, self.set_slot(slot, pointer, after)?);
         if !old.is_hole() && old.address() != pointer.address() {
-            self.release(stored, vec![slot.now], 0);
+            self.space.release(self.store, stored, vec![slot.now], 0);
         }
         self.count_used(slot.file, Some(pointer.extent().fragments as i64 - old.extent().fragments as i64))
     }

@@ -1,9 +1,12 @@
 //! What hangs off a file's inode: its attributes, and its directory of snapshots. Each has an inode of its own.
 
-use crate::fs::ErrorKind;
-use crate::fs::driver::{Stall, State, Try};
+use super::directory::check_name;
+use super::link::blank_inode;
+use super::{Namespace, NamespaceMut};
+use crate::fs::error::ErrorKind;
 use crate::fs::format::{Anchor, Cookie, Inode, InodeKind, InodeNumber};
-use crate::fs::space::Priority;
+use crate::fs::stall::{Stall, Try};
+use crate::fs::tree::Priority;
 use crate::hashtree::{Entry, MAX_VALUE};
 use crate::softdep::{Dep, Rule};
 
@@ -13,14 +16,14 @@ pub(crate) enum Side {
     Snapshots,
 }
 
-impl State {
+impl Namespace<'_> {
     pub(crate) fn side(&self, owner: Cookie, side: Side) -> Try<Option<Cookie>> {
-        let inode = self.inode(owner.inode)?;
+        let inode = self.store.inode(owner.inode)?;
         let number = if side == Side::Attributes { inode.attributes } else { inode.snapshots };
         if number == InodeNumber::NONE {
             return Ok(None);
         }
-        match self.inode(number)? {
+        match self.store.inode(number)? {
             Inode { anchor, generation, .. } if anchor == Anchor::Owner(owner) => {
                 Ok(Some(Cookie { inode: number, generation }))
             }
@@ -28,35 +31,8 @@ impl State {
         }
     }
 
-    /// As [`Self::side`], and makes the inode if there is none.
-    pub(crate) fn make_side(&mut self, owner: Cookie, side: Side) -> Try<Cookie> {
-        if let Some(cookie) = self.side(owner, side)? {
-            return Ok(cookie);
-        }
-        self.begin_change()?;
-        let (free, mut inode) = (self.find_free_inode()?, self.inode(owner.inode)?);
-        let (kind, field, words) = match side {
-            Side::Attributes => (InodeKind::Attributes, &mut inode.attributes, Inode::ATTRIBUTES),
-            Side::Snapshots => (InodeKind::Directory, &mut inode.snapshots, Inode::SNAPSHOTS),
-        };
-        *field = free.inode;
-        self.take_inode(
-            free.inode,
-            &Inode { links: 1, anchor: Anchor::Owner(owner), ..self.blank_inode(kind, free.generation) },
-            Dep::MET,
-        );
-        let state = self.files.entry(free.inode);
-        (state.nameless, state.settle_on_close) = (false, false);
-        let exists = [state.inode_bit, self.changes_of(free.inode)];
-        let exists = self.join(exists);
-        let owned = self.store_inode(owner.inode, &inode, words, self.order(Rule::OwnerAfterSideInode, exists));
-        self.files.naming.insert(free.inode, owned);
-        self.note_change(owner.inode, owned);
-        Ok(free)
-    }
-
     pub(crate) fn attribute(&self, owner: Cookie, name: &[u8]) -> Try<Option<Vec<u8>>> {
-        Self::check_name(name)?;
+        check_name(name)?;
         let Some(tree) = self.side(owner, Side::Attributes)? else { return Ok(None) };
         self.hash_tree().get(&self.tree(tree.inode)?, name)
     }
@@ -65,32 +41,62 @@ impl State {
         let Some(tree) = self.side(owner, Side::Attributes)? else { return Ok(Vec::new()) };
         self.hash_tree().list(&self.tree(tree.inode)?, after, limit)
     }
+}
+
+impl NamespaceMut<'_> {
+    /// As [`Namespace::side`], and makes the inode if there is none.
+    pub(crate) fn make_side(&mut self, owner: Cookie, side: Side) -> Try<Cookie> {
+        if let Some(cookie) = self.view().side(owner, side)? {
+            return Ok(cookie);
+        }
+        self.store.begin_change()?;
+        let (free, mut inode) = (self.space.find_free_inode(self.store)?, self.store.inode(owner.inode)?);
+        let (kind, field, words) = match side {
+            Side::Attributes => (InodeKind::Attributes, &mut inode.attributes, Inode::ATTRIBUTES),
+            Side::Snapshots => (InodeKind::Directory, &mut inode.snapshots, Inode::SNAPSHOTS),
+        };
+        *field = free.inode;
+        self.take_inode(
+            free.inode,
+            &Inode { links: 1, anchor: Anchor::Owner(owner), ..blank_inode(self.store, kind, free.generation) },
+            Dep::MET,
+        );
+        let state = self.names.files.entry(free.inode);
+        (state.nameless, state.settle_on_close) = (false, false);
+        let exists = [state.inode_bit, self.store.changes_of(free.inode)];
+        let exists = self.store.join(exists);
+        let owned =
+            self.store.put_inode(owner.inode, &inode, words, self.store.order(Rule::OwnerAfterSideInode, exists));
+        *self.names.naming.entry(free.inode) = owned;
+        self.store.note_change(owner.inode, owned);
+        Ok(free)
+    }
 
     /// Sets the attributes that are given a value and removes the others, all or nothing.
     pub(crate) fn set_attributes(&mut self, owner: Cookie, changes: &[(&[u8], Option<&[u8]>)]) -> Try<()> {
         for (name, value) in changes {
-            Self::check_name(name)?;
+            check_name(name)?;
             if value.is_some_and(|value| value.len() > MAX_VALUE) {
                 return Err(Stall::refuse(ErrorKind::Invalid, format!("a value has at most {MAX_VALUE} bytes")));
             }
         }
-        self.begin_change()?;
+        self.store.begin_change()?;
         let only_removes = changes.iter().all(|change| change.1.is_none());
-        if only_removes && self.side(owner, Side::Attributes)?.is_none() {
+        if only_removes && self.view().side(owner, Side::Attributes)?.is_none() {
             return Ok(());
         }
         let tree = self.make_side(owner, Side::Attributes)?;
-        let mut view = self.tree(tree.inode)?;
+        let mut view = self.view().tree(tree.inode)?;
         for &(name, value) in changes {
             match value {
-                Some(value) => self.hash_tree().set(&mut view, name, value)?,
-                None => drop(self.hash_tree().remove(&mut view, name)?),
+                Some(value) => self.view().hash_tree().set(&mut view, name, value)?,
+                None => drop(self.view().hash_tree().remove(&mut view, name)?),
             }
         }
         let changes = vec![view.finish()];
-        self.admit_trees(&changes, 0, if only_removes { Priority::Removal } else { Priority::Ordinary })?;
-        let stored = self.apply_trees(changes);
-        self.note_change(owner.inode, stored);
+        self.admit(&changes, if only_removes { Priority::Removal } else { Priority::Ordinary })?;
+        let stored = self.trees.apply_all(self.store, self.space, changes);
+        self.store.note_change(owner.inode, stored);
         Ok(())
     }
 }

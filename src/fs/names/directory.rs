@@ -1,15 +1,16 @@
 //! Reading directories, and following anchors upwards.
 
-use crate::fs::ErrorKind;
-use crate::fs::driver::{Stall, State, Try};
+use super::Namespace;
+use crate::fs::error::{ErrorKind, Result};
 use crate::fs::format::{Anchor, Cookie, Inode, InodeKind, InodeNumber, Place};
+use crate::fs::stall::{Stall, Try};
 use crate::hashtree::{Entry, HashTree, MAX_NAME};
 use crate::softdep::Dep;
 
 /// Bounds every walk upwards, so that a damaged pool cannot make one endless.
 pub(super) const MAX_DEPTH: usize = 4096;
 
-pub(crate) type Child = (Vec<u8>, crate::fs::Result<(Cookie, Inode)>);
+pub(crate) type Child = (Vec<u8>, Result<(Cookie, Inode)>);
 
 pub(super) fn too_deep() -> Stall {
     Stall::damaged("directories are nested in a circle, or more than 4096 deep")
@@ -19,27 +20,24 @@ pub(super) fn quoted(name: &[u8]) -> String {
     format!("{:?}", String::from_utf8_lossy(name))
 }
 
-impl State {
+pub(super) fn check_name(name: &[u8]) -> Try<()> {
+    if name.is_empty() || name.len() > MAX_NAME {
+        return Err(Stall::refuse(ErrorKind::Invalid, format!("a name has 1 to {MAX_NAME} bytes, not {}", name.len())));
+    }
+    Ok(())
+}
+
+impl Namespace<'_> {
     pub(super) fn hash_tree(&self) -> HashTree {
-        HashTree::new(self.hasher)
+        HashTree::new(self.store.hasher())
     }
 
     pub(super) fn place(&self, directory: Cookie, name: &[u8]) -> Place {
-        Place { directory, digest: self.hasher.digest(name) }
-    }
-
-    pub(super) fn check_name(name: &[u8]) -> Try<()> {
-        if name.is_empty() || name.len() > MAX_NAME {
-            return Err(Stall::refuse(
-                ErrorKind::Invalid,
-                format!("a name has 1 to {MAX_NAME} bytes, not {}", name.len()),
-            ));
-        }
-        Ok(())
+        Place { directory, digest: self.store.hasher().digest(name) }
     }
 
     pub(super) fn check_directory(&self, directory: Cookie) -> Try<()> {
-        match self.inode(directory.inode)?.kind {
+        match self.store.inode(directory.inode)?.kind {
             InodeKind::Directory => Ok(()),
             _ => Err(Stall::refuse(ErrorKind::Invalid, "it is not a directory")),
         }
@@ -47,17 +45,17 @@ impl State {
 
     /// The inode that `cookie` names, if it still is that one.
     pub(crate) fn current(&self, cookie: Cookie) -> Try<Option<Inode>> {
-        if !self.inode_exists(cookie.inode)? {
+        if !self.store.inode_exists(cookie.inode)? {
             return Ok(None);
         }
-        let inode = self.inode(cookie.inode)?;
+        let inode = self.store.inode(cookie.inode)?;
         Ok((inode.kind != InodeKind::Free && inode.generation == cookie.generation).then_some(inode))
     }
 
     fn target(&self, name: &[u8], value: &[u8]) -> Try<(Cookie, Inode)> {
         let dangles = || Stall::damaged(format_args!("the entry {} leads to no inode", quoted(name)));
         let cookie = Cookie::from_entry(value).ok_or_else(dangles)?;
-        let inode = self.inode(cookie.inode)?;
+        let inode = self.store.inode(cookie.inode)?;
         if inode.kind == InodeKind::Free || inode.generation != cookie.generation {
             Err(dangles())
         } else {
@@ -67,7 +65,7 @@ impl State {
 
     /// The entry `name`, even if it is a ghost.
     pub(super) fn any_entry(&self, directory: Cookie, name: &[u8]) -> Try<Option<(Cookie, Inode)>> {
-        Self::check_name(name)?;
+        check_name(name)?;
         self.check_directory(directory)?;
         self.hash_tree().get(&self.tree(directory.inode)?, name)?.map(|value| self.target(name, &value)).transpose()
     }
@@ -128,9 +126,9 @@ impl State {
         let mut inode = inode.clone();
         for _ in 0..MAX_DEPTH {
             let Some((holder, _)) = self.holder(cookie, &inode)? else {
-                return self.require(self.files.settling(cookie.inode)).map(|()| false);
+                return self.store.require(self.names.settling(cookie.inode)).map(|()| false);
             };
-            (cookie, inode) = (holder, self.inode(holder.inode)?);
+            (cookie, inode) = (holder, self.store.inode(holder.inode)?);
             if inode.certain_links() > 0 {
                 return Ok(true);
             }
@@ -148,7 +146,7 @@ impl State {
     pub(crate) fn path_of(&self, mut cookie: Cookie) -> Try<Option<Vec<Option<Vec<u8>>>>> {
         let mut path = Vec::new();
         while cookie != Cookie::ROOT {
-            let Some((holder, name)) = self.holder(cookie, &self.inode(cookie.inode)?)? else { return Ok(None) };
+            let Some((holder, name)) = self.holder(cookie, &self.store.inode(cookie.inode)?)? else { return Ok(None) };
             path.push(name);
             cookie = holder;
             if path.len() > MAX_DEPTH {
@@ -163,7 +161,7 @@ impl State {
     pub(super) fn lineage(&self, mut number: InodeNumber) -> Try<Vec<InodeNumber>> {
         let mut lineage = vec![number];
         while lineage.len() <= MAX_DEPTH {
-            match self.inode(number)?.anchor {
+            match self.store.inode(number)?.anchor {
                 Anchor::Entry(Place { directory: holder, .. }) | Anchor::Owner(holder) => number = holder.inode,
                 Anchor::None => return Ok(lineage),
             }
@@ -174,15 +172,9 @@ impl State {
 
     /// What must be met for the inode's newest name, and all names above it, to be durable.
     pub(crate) fn naming_of(&self, number: InodeNumber) -> Try<Vec<Dep>> {
-        if self.files.naming.is_empty() {
+        if self.names.naming.is_empty() {
             return Ok(Vec::new());
         }
-        Ok(self.lineage(number)?.iter().filter_map(|number| self.files.naming.get(number).copied()).collect())
-    }
-
-    pub(super) fn require_named(&mut self, numbers: &[InodeNumber]) -> Try<()> {
-        let naming = numbers.iter().map(|&number| self.naming_of(number)).collect::<Try<Vec<Vec<Dep>>>>()?;
-        let named = self.join(naming.into_iter().flatten());
-        self.require(named)
+        Ok(self.lineage(number)?.iter().filter_map(|&number| self.names.naming.get(number).copied()).collect())
     }
 }

@@ -3,8 +3,9 @@
 //! The engine's lock is the index's lock, so a lookup and the load of its inode are one step. The index finds
 //! itself, and every other object without an id, by igif.
 
-use crate::fs::driver::{Stall, State, Try};
+use super::Namespace;
 use crate::fs::format::{Cookie, Fid, Inode, InodeNumber};
+use crate::fs::stall::{Stall, Try};
 use crate::fs::tree::{TreeChange, TreeView};
 use crate::iam::Container;
 use crate::node::NodeRead;
@@ -17,7 +18,7 @@ fn decode(record: &[u8]) -> Try<Cookie> {
     Cookie::from_record(record).ok_or_else(|| Stall::damaged("the object index holds an impossible record"))
 }
 
-impl State {
+impl Namespace<'_> {
     /// The container is made with its first entry.
     fn object_index(&self) -> Try<(Option<Container>, TreeView<'_>)> {
         let own = self.cookie_of(OWN_ID)?.ok_or_else(|| Stall::damaged("the object index cannot be found"))?;

@@ -3,8 +3,9 @@
 use futures_util::future::join_all;
 
 use super::Scrub;
-use crate::fs::driver::{State, Try};
 use crate::fs::format::{Cookie, FAN_OUT, GroupNumber, Inode, InodeKind, Subtree, slot_pointer, superblock_page};
+use crate::fs::stall::Try;
+use crate::fs::state::State;
 use crate::runtime::Buffer;
 use crate::softdep::{PAGE, PageId, PageKind, SECTORS, Seal, payload};
 
@@ -20,15 +21,18 @@ struct Verdict {
 impl Scrub<'_> {
     async fn verify(&self, id: PageId) -> Verdict {
         let (unwritten, seal) = {
-            let state = self.driver.state.read();
-            let cached =
-                state.cache.get(id.address).filter(|page| page.id == id && page.is_unwritten() && page.damaged == 0);
-            (cached.map(|page| Buffer::from(&page.bytes[..])), Seal::new(&state.superblock.uuid))
+            let state = self.driver.peek();
+            let cached = state
+                .store
+                .cache()
+                .get(id.address)
+                .filter(|page| page.id == id && page.is_unwritten() && page.damaged == 0);
+            (cached.map(|page| Buffer::from(&page.bytes[..])), Seal::new(&state.store.superblock().uuid))
         };
         if let Some(bytes) = unwritten {
             return Verdict { bytes, damaged: 0, problem: None };
         }
-        match self.driver.device.read(id.address.byte(), Buffer::recycled(PAGE)).await {
+        match self.driver.device().read(id.address.byte(), Buffer::recycled(PAGE)).await {
             Ok(bytes) => {
                 let damaged = seal.damaged_sectors(id, &bytes);
                 Verdict { bytes, damaged, problem: (damaged != 0).then(|| format!("{id} fails verification")) }
@@ -57,12 +61,12 @@ impl Scrub<'_> {
 
     /// Verifies the group's own pages, and all that its inodes lead to.
     pub(super) async fn verify_group(&self, group: GroupNumber) {
-        let geometry = self.driver.state.read().geometry;
+        let geometry = *self.driver.peek().store.geometry();
         let bitmaps = (0..geometry.bitmap_pages()).map(|index| geometry.bitmap_page(group, index));
         for id in bitmaps.chain([geometry.header_page(group), geometry.inode_bitmap_page(group)]) {
             self.verify_in_place(id).await;
         }
-        let pages = self.driver.look(|state| state.header(group)).await.map_or(0, |header| header.inode_pages);
+        let pages = self.driver.look(|state| state.store.header(group)).await.map_or(0, |header| header.inode_pages);
         for page in 0..pages {
             let Verdict { bytes, damaged, .. } = self.verify_in_place(geometry.inode_page(group, page)).await;
             for sector in (0..SECTORS).filter(|sector| damaged >> sector & 1 == 0) {
@@ -83,7 +87,7 @@ impl Scrub<'_> {
     async fn verify_all(&self, file: Cookie, kind: InodeKind, mut subtrees: Vec<Subtree>) -> bool {
         let mut is_sound = true;
         subtrees.retain(|subtree| !subtree.pointer.is_hole());
-        let checked = |subtree: &Subtree| self.driver.state.read().checked(subtree.pointer).is_ok();
+        let checked = |subtree: &Subtree| self.driver.peek().store.checked(subtree.pointer).is_ok();
         for stray in subtrees.extract_if(.., |subtree| !checked(subtree)).collect::<Vec<Subtree>>() {
             is_sound &= self.blame(file, kind, stray, "a pointer leads outside the data areas").await;
         }
@@ -113,7 +117,7 @@ impl Scrub<'_> {
         }
         let children = (0..FAN_OUT).map(|slot| at.below(slot, slot_pointer(&verdict.bytes, slot))).collect();
         let is_sound = self.verify_all(file, kind, children).await;
-        if is_sound && self.driver.look(|state| state.is_shared(&at)).await.unwrap_or(false) {
+        if is_sound && self.driver.look(|state| state.shares().is_shared(&at)).await.unwrap_or(false) {
             self.sound.borrow_mut().insert(at.pointer.address());
         }
         is_sound
@@ -122,11 +126,12 @@ impl Scrub<'_> {
     /// Reports a fault, unless the file has let go of the pointer meanwhile. Returns whether it has.
     async fn blame(&self, file: Cookie, kind: InodeKind, at: Subtree, problem: &str) -> bool {
         let size_if_held = |state: &State| -> Try<Option<u64>> {
-            let Some(inode) = state.current(file)? else { return Ok(None) };
-            Ok((state.descend(&inode, at.first, at.level, |_| Ok(()))?.pointer == at.pointer).then_some(inode.size))
+            let Some(inode) = state.namespace().current(file)? else { return Ok(None) };
+            Ok((state.store.descend(&inode, at.first, at.level, |_| Ok(()))?.pointer == at.pointer)
+                .then_some(inode.size))
         };
         let Some(size) = self.driver.look(size_if_held).await.unwrap_or(Some(u64::MAX)) else { return true };
-        let block_bytes = self.driver.state.read().geometry.block_bytes();
+        let block_bytes = self.driver.peek().store.geometry().block_bytes();
         let bytes = (at.first * block_bytes).min(size)..at.blocks().end.saturating_mul(block_bytes).min(size);
         self.report(problem, Some(file), (kind == InodeKind::File).then_some(bytes));
         false

@@ -7,11 +7,12 @@ use std::cell::{Cell, RefCell};
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
+pub(crate) use owners::owners;
 use rustc_hash::FxHashSet;
 
 use super::driver::Driver;
+use super::error::{Error, ErrorKind, Result};
 use super::format::{Cookie, GroupNumber};
-use super::{Error, ErrorKind, Result};
 use crate::runtime::Buffer;
 use crate::softdep::PageAddress;
 
@@ -37,35 +38,32 @@ struct Scrub<'a> {
     read_bytes: Cell<u64>,
 }
 
-impl Driver {
-    /// Verifies every metadata page as it lies on the device, and reads all space that is in use. `progress` gets
-    /// the steps done and the steps in all. Returns the findings and the bytes read.
-    pub(crate) async fn scrub(
-        self: &Arc<Self>,
-        mut progress: impl FnMut(u64, u64) -> ControlFlow<()>,
-    ) -> Result<(Vec<Finding>, u64)> {
-        let scrub =
-            Scrub { driver: self, findings: RefCell::default(), sound: RefCell::default(), read_bytes: Cell::new(0) };
-        let (groups, mut unreadable) = (self.state.read().superblock.groups_ready, Vec::new());
-        scrub.verify_superblocks().await;
-        for group in 0..groups {
-            if progress(group.into(), groups.into()).is_break() || self.state.read().stopping {
-                return Err(Error::new(ErrorKind::Closed, "the scrub was interrupted"));
-            }
-            scrub.verify_group(group).await;
-            scrub.read_data(group, &mut unreadable).await;
+/// Verifies every metadata page as it lies on the device, and reads all space that is in use. `progress` gets
+/// the steps done and the steps in all. Returns the findings and the bytes read.
+pub(crate) async fn scrub(
+    driver: &Arc<Driver>,
+    mut progress: impl FnMut(u64, u64) -> ControlFlow<()>,
+) -> Result<(Vec<Finding>, u64)> {
+    let scrub = Scrub { driver, findings: RefCell::default(), sound: RefCell::default(), read_bytes: Cell::new(0) };
+    let (groups, mut unreadable) = (driver.peek().store.superblock().groups_ready, Vec::new());
+    scrub.verify_superblocks().await;
+    for group in 0..groups {
+        if progress(group.into(), groups.into()).is_break() || driver.peek().roles.is_stopping() {
+            return Err(Error::new(ErrorKind::Closed, "the scrub was interrupted"));
         }
-        for (bytes, owners) in unreadable.iter().zip(self.owners(&unreadable).await?) {
-            let problem = format!("the device cannot read {} bytes at byte {}", bytes.end - bytes.start, bytes.start);
-            if owners.is_empty() {
-                scrub.report(&problem, None, None);
-            }
-            for owner in owners {
-                scrub.report(&problem, Some(owner.file), Some(owner.offset..owner.offset + owner.length));
-            }
-        }
-        Ok((scrub.findings.take(), scrub.read_bytes.get()))
+        scrub.verify_group(group).await;
+        scrub.read_data(group, &mut unreadable).await;
     }
+    for (bytes, owners) in unreadable.iter().zip(owners(driver, &unreadable).await?) {
+        let problem = format!("the device cannot read {} bytes at byte {}", bytes.end - bytes.start, bytes.start);
+        if owners.is_empty() {
+            scrub.report(&problem, None, None);
+        }
+        for owner in owners {
+            scrub.report(&problem, Some(owner.file), Some(owner.offset..owner.offset + owner.length));
+        }
+    }
+    Ok((scrub.findings.take(), scrub.read_bytes.get()))
 }
 
 impl Scrub<'_> {
@@ -83,9 +81,10 @@ impl Scrub<'_> {
     }
 
     async fn read_data(&self, group: GroupNumber, unreadable: &mut Vec<Range<u64>>) {
-        let used =
-            self.driver.look(|state| Ok(state.bitmap(group)?.runs(state.geometry.data_area(group), |_, used| used)));
-        let (counters, mut quiet_reads) = (&self.driver.device.counters, 0);
+        let used = self
+            .driver
+            .look(|state| Ok(state.store.bitmap(group)?.runs(state.store.geometry().data_area(group), |_, used| used)));
+        let (counters, mut quiet_reads) = (&self.driver.device().counters, 0);
         // A damaged bitmap has been reported with its group.
         for extent in used.await.unwrap_or_default() {
             let mut rest = extent.start.byte()..extent.end().byte();
@@ -102,9 +101,9 @@ impl Scrub<'_> {
 
     /// Halves a range that fails, down to single sectors.
     async fn find_unreadable(&self, bytes: Range<u64>, unreadable: &mut Vec<Range<u64>>) {
-        let (sector, mut ranges) = (self.driver.device.traits.sector, vec![bytes]);
+        let (sector, mut ranges) = (self.driver.device().traits.sector, vec![bytes]);
         while let Some(Range { start, end }) = ranges.pop() {
-            if self.driver.device.read(start, Buffer::recycled((end - start) as usize)).await.is_ok() {
+            if self.driver.device().read(start, Buffer::recycled((end - start) as usize)).await.is_ok() {
                 continue;
             } else if end - start > sector {
                 let middle = start + (end - start) / sector / 2 * sector;

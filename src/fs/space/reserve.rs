@@ -5,19 +5,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::fs::driver::{Need, Stall, State, Try};
-use crate::fs::format::{Extent, Geometry};
+use super::Space;
+use crate::fs::format::{Extent, Geometry, InodeNumber};
+use crate::fs::stall::{Need, Stall, Try};
+use crate::fs::store::Store;
 use crate::softdep::{Dep, PageAddress, Target};
 
 const IDLE_TICKS_BEFORE_SHRINKING: u32 = 20;
-
-/// Who may use the fragments that are held back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Priority {
-    Ordinary,
-    /// Gives space back in the end, and so works on a full pool.
-    Removal,
-}
 
 /// Blocks, and what a pointer to one of them must wait for.
 #[derive(Clone, Copy)]
@@ -27,36 +21,38 @@ pub(crate) struct Blocks {
     pub zeroed: bool,
 }
 
-pub(crate) struct Reserve {
+pub(super) struct Reserve {
     pub(super) blocks: VecDeque<Blocks>,
     pub(super) block_fragments: u64,
     /// Runs of fragments by their start, for metadata and for the tails of small files.
     fragments: BTreeMap<PageAddress, u64>,
-    pub fragment_count: u64,
-    pub fragments_ready: Dep,
+    fragment_count: u64,
+    fragments_ready: Dep,
     /// Claimed, and on its way here.
     pub(super) incoming: Vec<Extent>,
     /// Kept for removals, which need fresh pages for the trees that they change.
-    pub held_back: u64,
+    pub(super) held_back: u64,
     /// The next refill of blocks, in fragments. It doubles while writes keep coming.
     pub(super) batch: u64,
     pub(super) first_batch: u64,
     pub(super) wants_blocks: bool,
     pub(super) wants_fragments: bool,
     /// The next refill of blocks is made durable at once. Small writes that nobody syncs are spared that flush.
-    pub hurries_next_refill: bool,
+    pub(super) hurries_next_refill: bool,
     idle_ticks: u32,
     /// The last refill found nothing, and nothing has been freed since.
-    pub exhausted: bool,
+    pub(super) exhausted: bool,
     pub(super) host_is_full: bool,
     pub(super) has_ballast: bool,
-    /// The highest warning given so far, in percent, for the pool and for its host.
-    pub(super) warned: [u64; 2],
+    /// The most fragments that committing all trees can take.
+    pub(super) promised: u64,
+    /// Trees whose commit waits for fragments.
+    starved: Vec<InodeNumber>,
     closed: bool,
 }
 
 impl Reserve {
-    pub(crate) fn new(geometry: &Geometry) -> Self {
+    pub(super) fn new(geometry: &Geometry) -> Self {
         let first_batch = (u64::from(geometry.block_fragments) * 16).min(u64::from(geometry.group_fragments) / 16);
         Self {
             blocks: VecDeque::new(),
@@ -75,26 +71,23 @@ impl Reserve {
             exhausted: false,
             host_is_full: false,
             has_ballast: false,
-            warned: [0; 2],
+            promised: 0,
+            starved: Vec::new(),
             closed: false,
         }
     }
 
     /// All of it, in fragments.
-    pub(crate) fn total(&self) -> u64 {
+    pub(super) fn total(&self) -> u64 {
         self.block_fragments + self.fragment_count + self.incoming.iter().map(|extent| extent.fragments).sum::<u64>()
     }
 
-    pub(crate) fn extents(&self) -> impl Iterator<Item = Extent> + '_ {
+    pub(super) fn extents(&self) -> impl Iterator<Item = Extent> + '_ {
         let fragments = self.fragments.iter().map(|(&start, &fragments)| Extent { start, fragments });
         self.blocks.iter().map(|blocks| blocks.extent).chain(fragments).chain(self.incoming.iter().copied())
     }
 
-    pub(crate) fn is_running_low(&self) -> bool {
-        !self.exhausted && (self.wants_blocks || self.wants_fragments)
-    }
-
-    pub(crate) fn is_large(&self) -> bool {
+    pub(super) fn is_large(&self) -> bool {
         self.block_fragments > 2 * self.first_batch
     }
 
@@ -108,27 +101,61 @@ impl Reserve {
     }
 }
 
-impl State {
+impl Space {
     /// The fragments that no unwritten tree has a claim on.
     pub(super) fn spare_fragments(&self) -> i64 {
-        self.reserve.fragment_count as i64 - self.trees.owed as i64
+        self.reserve.fragment_count as i64 - self.reserve.promised as i64
+    }
+
+    /// How many would be spare after `cost` more. If that is few, a refill starts.
+    fn spare_after(&mut self, cost: u64) -> i64 {
+        let spare = self.spare_fragments() - cost as i64;
+        self.reserve.wants_fragments |= cost > 0 && spare < 2 * self.reserve.held_back as i64;
+        spare
     }
 
     /// Stalls unless `cost` more fragments can be spoken for.
-    pub(crate) fn admit(&mut self, cost: u64, priority: Priority) -> Try<()> {
-        let (spare, held_back) = (self.spare_fragments() - cost as i64, self.reserve.held_back as i64);
-        self.reserve.wants_fragments |= cost > 0 && spare < 2 * held_back;
-        match priority {
-            _ if cost == 0 => Ok(()),
-            Priority::Ordinary if spare < held_back => Err(Stall::Space(Need::Fragments(cost))),
-            // Writing the trees turns their old pages into spare ones. With none to write, its commit waits.
-            Priority::Removal if spare < 0 && self.trees.starved.is_empty() => {
-                let gates: Vec<Dep> = self.trees.gates().collect();
-                let written = self.join(gates);
-                self.require(written)
-            }
-            _ => Ok(()),
+    pub(crate) fn admit(&mut self, cost: u64) -> Try<()> {
+        let is_short = cost > 0 && self.spare_after(cost) < self.reserve.held_back as i64;
+        if is_short { Err(Stall::Space(Need::Fragments(cost))) } else { Ok(()) }
+    }
+
+    /// Whether `cost` more can be, with those that are held back for removals.
+    pub(crate) fn admits_removal(&mut self, cost: u64) -> bool {
+        cost == 0 || self.spare_after(cost) >= 0
+    }
+
+    /// A tree's commit could take `before` fragments, and now can take `now`.
+    pub(crate) fn promise(&mut self, before: u64, now: u64) {
+        self.reserve.promised = self.reserve.promised + now - before;
+    }
+
+    /// Whether `tree` can have `fragments` now. If not, its commit is called for again once more have come.
+    pub(crate) fn feeds(&mut self, tree: InodeNumber, fragments: u64) -> bool {
+        if fragments > self.reserve.fragment_count {
+            self.forget_starved(tree);
+            self.reserve.starved.push(tree);
+            self.reserve.wants_fragments = true;
         }
+        fragments <= self.reserve.fragment_count
+    }
+
+    pub(crate) fn forget_starved(&mut self, tree: InodeNumber) {
+        self.reserve.starved.retain(|&starved| starved != tree);
+    }
+
+    /// Whether some tree's commit waits for fragments.
+    pub(crate) fn is_starving(&self) -> bool {
+        !self.reserve.starved.is_empty()
+    }
+
+    /// What a pointer to any fragment of the reserve must wait for.
+    pub(crate) fn fragments_ready(&self) -> Dep {
+        self.reserve.fragments_ready
+    }
+
+    pub(crate) fn hurry_next_refill(&mut self) {
+        self.reserve.hurries_next_refill = true;
     }
 
     /// One fragment for a metadata page. The caller has made sure that there is one.
@@ -145,10 +172,6 @@ impl State {
         Some(self.reserve.cut(*run.0, fragments))
     }
 
-    pub(crate) fn want_fragments(&mut self) {
-        self.reserve.wants_fragments = true;
-    }
-
     pub(crate) fn want_blocks(&mut self) {
         self.reserve.wants_blocks = self.reserve.blocks.is_empty();
     }
@@ -157,8 +180,8 @@ impl State {
         if self.reserve.blocks.is_empty() { Err(Stall::Space(Need::Blocks)) } else { Ok(()) }
     }
 
-    pub(crate) fn take_block(&mut self) -> Try<Blocks> {
-        let (reserve, fragments) = (&mut self.reserve, u64::from(self.geometry.block_fragments));
+    pub(crate) fn take_block(&mut self, store: &Store) -> Try<Blocks> {
+        let (reserve, fragments) = (&mut self.reserve, u64::from(store.geometry().block_fragments));
         let run = reserve.blocks.front_mut().ok_or(Stall::Space(Need::Blocks))?;
         let block = Blocks { extent: Extent { start: run.extent.start, fragments }, ..*run };
         run.extent = Extent { start: block.extent.end(), fragments: run.extent.fragments - fragments };
@@ -171,8 +194,8 @@ impl State {
         Ok(block)
     }
 
-    pub(super) fn add_fragments(&mut self, extent: Extent, ready: Dep) {
-        self.reserve.fragments_ready = self.join([self.reserve.fragments_ready, ready]);
+    pub(super) fn add_fragments(&mut self, store: &mut Store, extent: Extent, ready: Dep) {
+        self.reserve.fragments_ready = store.join([self.reserve.fragments_ready, ready]);
         let runs = &mut self.reserve.fragments;
         let length = extent.fragments + runs.remove(&extent.end()).unwrap_or(0);
         match runs.range_mut(..extent.start).next_back().filter(|(start, length)| start.plus(**length) == extent.start)
@@ -182,14 +205,14 @@ impl State {
         }
         self.reserve.fragment_count += extent.fragments;
         self.reserve.exhausted = false;
-        for tree in std::mem::take(&mut self.trees.starved) {
-            self.cache.graph.schedule.at_once(Target::Tree(tree.0));
+        for tree in std::mem::take(&mut self.reserve.starved) {
+            store.graph_mut().schedule.at_once(Target::Tree(tree.0));
         }
     }
 
     /// Takes back a tree's old page. It feeds the next commit, so trees can change on a full pool.
-    pub(super) fn recycle(&mut self, address: PageAddress) {
-        self.cache.discard(address);
+    pub(crate) fn recycle(&mut self, store: &mut Store, address: PageAddress) {
+        store.cache_mut().discard(address);
         let is_known =
             self.reserve.fragments.range(..=address).next_back().is_some_and(|run| run.0.plus(*run.1) > address);
         if is_known {
@@ -197,7 +220,7 @@ impl State {
         } else if self.reserve.closed || self.spare_fragments() > 8 * self.reserve.held_back as i64 {
             self.free(Extent::page(address));
         } else {
-            self.add_fragments(Extent::page(address), Dep::MET);
+            self.add_fragments(store, Extent::page(address), Dep::MET);
         }
     }
 
@@ -209,8 +232,17 @@ impl State {
             (0, self.reserve.first_batch, false);
     }
 
-    /// Gives a large reserve back once first writes have stopped, so that a pool file stays thin.
-    pub(crate) fn shrink_idle_reserve(&mut self) {
+    pub(crate) fn wants_ticks(&self) -> bool {
+        self.reserve.is_large() || self.is_starving()
+    }
+
+    pub(crate) fn tick(&mut self) {
+        self.watch.tick();
+        if self.is_starving() {
+            // Whatever stopped the last refill may have passed.
+            (self.reserve.exhausted, self.reserve.wants_fragments) = (false, true);
+        }
+        // A large reserve goes back once first writes have stopped, so that a pool file stays thin.
         self.reserve.idle_ticks = self.reserve.idle_ticks.saturating_add(1);
         if self.reserve.is_large() && self.reserve.idle_ticks >= IDLE_TICKS_BEFORE_SHRINKING {
             self.return_blocks();

@@ -5,189 +5,93 @@
 
 mod blocks;
 mod census;
-mod window;
 
-use census::Census;
-use window::Window;
+pub(crate) use blocks::{correct_share_counts, open_window, see_indirect_block, see_inodes};
+pub(crate) use census::census_step;
+use serde::{Deserialize, Serialize};
 
-use super::driver::{Driver, Stall, State, Try};
-use super::format::{Extent, GroupNumber, InodeNumber, Subtree};
-use super::{Error, ErrorKind, Result, SweepStatus};
-use crate::device::Turn;
-use crate::runtime::yield_now;
-use crate::softdep::{PAGE, PageAddress};
+use super::error::Result;
+use super::store::Store;
+use super::watch::Watch;
+use crate::softdep::PAGE;
 
 const TICKS_BEFORE_SECOND_ROUND: u32 = 5;
 
-#[derive(Default)]
+/// How far the sweep has come.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SweepStatus {
+    /// Steps taken.
+    pub done: u64,
+    /// Steps in all.
+    pub total: u64,
+    /// Leaked blocks that it has found.
+    pub reclaimed_bytes: u64,
+}
+
 pub(crate) struct Sweep {
     /// Whether it may start.
-    pub wanted: bool,
+    wanted: bool,
     running: bool,
     met_damage: bool,
     rounds: u32,
-    /// Shared blocks have gained or lost pointers, so a count that is too high may have been passed over.
-    /// Another round follows once they have been left alone for a while.
-    pub inexact: bool,
-    quiet_ticks: u32,
     reclaimed: u64,
-    window: Option<Window>,
-    census: Census,
-    turn: Turn,
 }
 
-/// The engine tells the sweep of all that happens behind its back.
 impl Sweep {
-    pub(crate) fn is_running(&self) -> bool {
-        self.running
+    pub(crate) fn new(wanted: bool) -> Self {
+        Self { wanted, running: false, met_damage: false, rounds: 0, reclaimed: 0 }
     }
 
-    pub(crate) fn note_bits(&mut self, group: GroupNumber, extent: Extent, delta: i64) {
-        self.note_touched(extent);
-        self.census.note_bits(group, delta);
-    }
-
-    pub(crate) fn note_volume(&mut self, inode: InodeNumber, delta: i64) {
-        self.census.note_volume(inode, delta);
-    }
-
-    /// The space is somebody's business, whether or not a pointer leads to it.
-    pub(crate) fn note_touched(&mut self, extent: Extent) {
-        self.window.iter_mut().for_each(|window| window.touch(extent));
-    }
-
-    /// The number of pointers to a shared block is changing.
-    pub(crate) fn note_count(&mut self, address: PageAddress) {
-        (self.inexact, self.quiet_ticks) = (true, 0);
-        self.window.iter_mut().for_each(|window| window.disturb(address));
-    }
-
-    /// A pointer has left its place. A copy of it may lie where the sweep has been, so it is followed from here.
-    pub(crate) fn note_moved(&mut self, subtree: &Subtree) {
-        if subtree.may_share {
-            self.note_count(subtree.pointer.address());
-        }
-        if let Some(window) = self.window.as_mut().filter(|_| !subtree.pointer.is_hole()) {
-            window.touch(subtree.pointer.extent());
-            window.follow_later(*subtree);
-        }
-    }
-
-    /// The page is about to be reused, and its pointers have been handed on.
-    pub(crate) fn note_gone(&mut self, address: PageAddress) {
-        if let Some(window) = &mut self.window {
-            window.touch(Extent::page(address));
-            window.forget(address);
-        }
-    }
-
-    pub(crate) fn tick(&mut self) {
-        self.quiet_ticks = self.quiet_ticks.saturating_add(1);
-    }
-}
-
-impl State {
-    fn sweep_is_due(&self) -> bool {
-        self.superblock.sweep_from.is_some() && !self.sweep.met_damage
+    fn is_due(&self, store: &Store) -> bool {
+        store.superblock().sweep_from.is_some() && !self.met_damage
     }
 
     /// Whether it waits for ticks before its next round. The pause doubles each time, up to eight minutes.
-    pub(crate) fn sweep_is_resting(&self) -> bool {
-        let pause = self.sweep.rounds.checked_sub(1).map_or(0, |repeats| TICKS_BEFORE_SECOND_ROUND << repeats.min(10));
-        self.sweep_is_due() && !self.sweep.running && self.sweep.quiet_ticks < pause
+    pub(crate) fn is_resting(&self, store: &Store, watch: &Watch) -> bool {
+        let pause = self.rounds.checked_sub(1).map_or(0, |repeats| TICKS_BEFORE_SECOND_ROUND << repeats.min(10));
+        self.is_due(store) && !self.running && watch.quiet_ticks() < pause
     }
 
-    pub(crate) fn wants_sweep(&self) -> bool {
-        self.sweep.wanted && self.sweep_is_due() && !self.sweep.running && !self.backing_off && !self.sweep_is_resting()
+    pub(crate) fn wants_a_round(&self, store: &Store, watch: &Watch) -> bool {
+        self.wanted && self.is_due(store) && !self.running && !self.is_resting(store, watch)
     }
 
     /// Whether a task that is out of space should wait for the sweep, which then starts if it has not.
-    pub(crate) fn sweep_may_free(&mut self) -> bool {
-        self.sweep.wanted = true;
-        self.sweep_is_due() && !self.stopping && (self.sweep.running || self.sweep.rounds == 0)
+    pub(crate) fn may_free(&mut self, store: &Store) -> bool {
+        self.wanted = true;
+        self.is_due(store) && (self.running || self.rounds == 0)
     }
 
-    pub(crate) fn sweep_status(&self) -> Option<SweepStatus> {
-        let (from, groups) = (self.superblock.sweep_from?, u64::from(self.superblock.groups_ready));
-        let done = u64::from(from) + u64::from(self.sweep.census.groups);
-        Some(SweepStatus { done, total: 2 * groups, reclaimed_bytes: self.sweep.reclaimed * PAGE as u64 })
-    }
-}
-
-impl Driver {
-    /// One round.
-    pub(crate) async fn sweep(&self) -> Result<()> {
-        self.change(State::begin_background_change).await?;
-        self.mutate(|state| {
-            state.sweep.running = true;
-            if std::mem::take(&mut state.sweep.inexact) {
-                state.superblock.sweep_from = Some(0);
-            }
-        });
-        let outcome = self.sweep_round().await;
-        self.mutate(|state| {
-            let sweep = &mut state.sweep;
-            (sweep.running, sweep.window, sweep.census, state.cache.lent_bytes) = (false, None, Census::default(), 0);
-            (sweep.rounds, state.hints_changed) = (sweep.rounds + 1, true);
-            match outcome {
-                Ok(true) => {
-                    state.superblock.sweep_from = None;
-                    tracing::info!("the sweep has ended, and found {} leaked bytes", sweep.reclaimed * PAGE as u64);
-                }
-                Ok(false) => state.superblock.sweep_from = Some(0),
-                Err(_) if state.stopping => {}
-                Err(error) => {
-                    sweep.met_damage = true;
-                    tracing::error!("the sweep has stopped, and frees nothing more: {error}");
-                }
-            }
-        });
-        self.progress.notify();
-        Ok(())
+    pub(crate) fn status(&self, store: &Store, watch: &Watch) -> Option<SweepStatus> {
+        let (from, groups) = (store.superblock().sweep_from?, u64::from(store.superblock().groups_ready));
+        let done = u64::from(from) + u64::from(watch.census().cursors().0);
+        Some(SweepStatus { done, total: 2 * groups, reclaimed_bytes: self.reclaimed * PAGE as u64 })
     }
 
-    /// Returns whether the counts are now exact.
-    async fn sweep_round(&self) -> Result<bool> {
-        while self.sweep_step(|state| Ok(state.open_window())).await? {
-            self.sweep_window().await?;
-        }
-        let is_exact = !self.state.read().sweep.inexact;
-        while self.sweep_step(State::census_step).await? {}
-        Ok(is_exact)
-    }
-
-    async fn give_way(&self) {
-        let (turn, loaded) = {
-            let state = self.state.read();
-            (state.sweep.turn, state.pages_loaded)
-        };
-        if let Some(next) = self.device.next_turn(turn, loaded, || !self.state.read().is_work_awaited()).await {
-            self.state.write().sweep.turn = next;
+    pub(crate) fn begin_round(&mut self, store: &mut Store, watch: &mut Watch) {
+        self.running = true;
+        if watch.take_inexact() {
+            store.set_sweep_from(Some(0));
         }
     }
 
-    /// Takes one short hold of the lock, and lets everyone else go first. It never waits for space: whoever lacks
-    /// space may be waiting for the sweep.
-    async fn sweep_step<T>(&self, mut step: impl FnMut(&mut State) -> Try<T>) -> Result<T> {
-        self.give_way().await;
-        loop {
-            yield_now().await;
-            let progress = self.progress.listen();
-            let attempt = self.change_in_role(|state| {
-                state.check_health()?;
-                if state.stopping {
-                    return Err(Error::new(ErrorKind::Closed, "the pool is being closed").into());
-                } else if state.is_under_pressure(3) && state.trees.starved.is_empty() && !state.backing_off {
-                    state.cache.graph.schedule.expire();
-                    return Err(Stall::Pressure);
-                }
-                step(state)
-            });
-            match attempt.await {
-                Ok(value) => return Ok(value),
-                Err(Stall::Failed(error)) => return Err(error),
-                Err(_) => progress.await,
+    /// `is_exact` says whether the counts now are. It is missing if a stop has cut the round short.
+    pub(crate) fn end_round(&mut self, store: &mut Store, watch: &mut Watch, is_exact: Option<Result<bool>>) {
+        (self.running, self.rounds, store.cache_mut().lent_bytes) = (false, self.rounds + 1, 0);
+        watch.end_round();
+        store.note_changed_hints();
+        match is_exact {
+            Some(Ok(true)) => {
+                store.set_sweep_from(None);
+                tracing::info!("the sweep has ended, and found {} leaked bytes", self.reclaimed * PAGE as u64);
             }
+            Some(Ok(false)) => store.set_sweep_from(Some(0)),
+            Some(Err(error)) => {
+                self.met_damage = true;
+                tracing::error!("the sweep has stopped, and frees nothing more: {error}");
+            }
+            None => {}
         }
     }
 }

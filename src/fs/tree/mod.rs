@@ -8,5 +8,5 @@ mod commit;
 mod pending;
 mod view;
 
-pub(crate) use pending::Trees;
+pub(crate) use pending::{Priority, Trees};
 pub(crate) use view::{TreeChange, TreeView};

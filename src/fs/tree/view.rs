@@ -3,9 +3,10 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use super::pending::PendingTree;
-use crate::fs::driver::{Stall, State, Try};
+use super::pending::{PendingTree, Trees};
 use crate::fs::format::{INLINE_CAPACITY, Inode, InodeKind, InodeNumber};
+use crate::fs::stall::{Stall, Try};
+use crate::fs::store::Store;
 use crate::node::{BadNode, NodeNumber, NodeRead, NodeWrite};
 use crate::softdep::PageKind;
 
@@ -28,19 +29,19 @@ pub(crate) struct TreeChange {
 }
 
 pub(crate) struct TreeView<'a> {
-    state: &'a State,
+    store: &'a Store,
     inode: Inode,
     pending: Option<&'a PendingTree>,
     change: TreeChange,
 }
 
-impl State {
-    pub(crate) fn tree(&self, tree: InodeNumber) -> Try<TreeView<'_>> {
-        let mut inode = self.inode(tree)?;
+impl Trees {
+    pub(crate) fn view<'a>(&'a self, store: &'a Store, tree: InodeNumber) -> Try<TreeView<'a>> {
+        let mut inode = store.inode(tree)?;
         if matches!(inode.kind, InodeKind::Free | InodeKind::File) {
             return Err(Stall::damaged(format_args!("inode {} should hold a tree", tree.0)));
         }
-        let pending = self.trees.pending.get(&tree);
+        let pending = self.pending.get(&tree);
         let shape = pending.map_or_else(
             || Shape {
                 count: inode.size,
@@ -50,7 +51,7 @@ impl State {
             },
             |pending| pending.shape.clone(),
         );
-        Ok(TreeView { state: self, inode, pending, change: TreeChange { tree, nodes: Nodes::new(), shape } })
+        Ok(TreeView { store, inode, pending, change: TreeChange { tree, nodes: Nodes::new(), shape } })
     }
 }
 
@@ -67,7 +68,7 @@ impl TreeView<'_> {
         match self.unwritten(node) {
             _ if node >= self.node_count() => Ok(false),
             Some(bytes) => Ok(bytes.is_some()),
-            None => Ok(!self.state.pointer(&self.inode, node)?.is_hole()),
+            None => Ok(!self.store.pointer(&self.inode, node)?.is_hole()),
         }
     }
 
@@ -80,7 +81,7 @@ impl NodeRead for TreeView<'_> {
     type Error = Stall;
 
     fn node_size(&self) -> usize {
-        self.state.geometry.node_bytes as usize
+        self.store.geometry().node_bytes as usize
     }
 
     fn node_count(&self) -> NodeNumber {
@@ -91,10 +92,10 @@ impl NodeRead for TreeView<'_> {
         let bytes = match self.unwritten(node) {
             _ if node >= self.node_count() => None,
             Some(bytes) => bytes.as_deref(),
-            None => match self.state.pointer(&self.inode, node)? {
+            None => match self.store.pointer(&self.inode, node)? {
                 pointer if pointer.is_hole() => None,
                 pointer => Some(
-                    &self.state.page(pointer.page(PageKind::TreeNode, self.change.tree.0))?.bytes[..self.node_size()],
+                    &self.store.page(pointer.page(PageKind::TreeNode, self.change.tree.0))?.bytes[..self.node_size()],
                 ),
             },
         };
@@ -131,7 +132,7 @@ impl NodeWrite for TreeView<'_> {
         }
         let shape = &mut self.change.shape;
         (shape.count, shape.in_use, shape.lowest_free) = (count.max(node + 1), in_use + 1, node + 1);
-        self.change.nodes.insert(node, Some(vec![0; self.state.geometry.node_bytes as usize]));
+        self.change.nodes.insert(node, Some(vec![0; self.store.geometry().node_bytes as usize]));
         Ok(node)
     }
 

@@ -10,7 +10,7 @@ use crate::softdep::{PAGE, PageAddress};
 
 /// Each field has one bit for each fragment of a block.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Marks {
+pub(crate) struct Marks {
     /// A pointer leads to it.
     pub seen: u16,
     /// It has been reserved, pending or changed at some time since the pass began.
@@ -19,23 +19,23 @@ pub(super) struct Marks {
     pub disturbed: u16,
 }
 
-pub(super) struct Window {
-    pub groups: Range<GroupNumber>,
+pub(crate) struct Window {
+    groups: Range<GroupNumber>,
     geometry: Geometry,
     blocks: Vec<Marks>,
     /// The pointers to each block beyond its first.
     extra_pointers: FxHashMap<PageAddress, u32>,
     /// Indirect blocks yet to be read. The lowest level goes first, which keeps them few.
-    pub unread: BTreeMap<(u8, PageAddress), Subtree>,
+    unread: BTreeMap<(u8, PageAddress), Subtree>,
     /// Shared indirect blocks that have been read.
-    pub visited: FxHashSet<PageAddress>,
+    visited: FxHashSet<PageAddress>,
     /// Whether pointers are still being followed.
-    pub is_marking: bool,
+    is_marking: bool,
 }
 
 impl Window {
     /// As many groups from `first` on as fit in `bytes`, and at least one.
-    pub(super) fn new(geometry: Geometry, groups: Range<GroupNumber>, bytes: usize) -> Self {
+    pub(crate) fn new(geometry: Geometry, groups: Range<GroupNumber>, bytes: usize) -> Self {
         let blocks_in_group = (geometry.group_fragments / geometry.block_fragments) as usize;
         let count = (bytes / (blocks_in_group * size_of::<Marks>()).max(PAGE)).clamp(1, groups.len());
         Self {
@@ -49,13 +49,31 @@ impl Window {
         }
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn groups(&self) -> Range<GroupNumber> {
+        self.groups.clone()
+    }
+
+    /// The indirect blocks yet to be read, in the order in which to read them.
+    pub(crate) fn unread(&self) -> impl Iterator<Item = &Subtree> {
+        self.unread.values()
+    }
+
+    pub(crate) fn note_read(&mut self, subtree: &Subtree, is_shared: bool) {
+        self.unread.remove(&(subtree.level, subtree.pointer.address()));
+        self.visited.extend(is_shared.then_some(subtree.pointer.address()));
+    }
+
+    pub(crate) fn set_marking(&mut self, is_marking: bool) {
+        self.is_marking = is_marking;
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
         let entries = self.extra_pointers.capacity() + self.visited.capacity() + 4 * self.unread.len();
         self.blocks.capacity() * size_of::<Marks>() + entries * 18
     }
 
     /// Gives up the later half of the groups, if the counts have outgrown `bytes`.
-    pub(super) fn shrink_to(&mut self, bytes: usize) {
+    pub(crate) fn shrink_to(&mut self, bytes: usize) {
         if self.extra_pointers.len() * 32 > bytes && self.groups.len() > 1 {
             let blocks_in_group = self.blocks.len() / self.groups.len();
             self.groups.end -= self.groups.len() as GroupNumber / 2;
@@ -73,7 +91,7 @@ impl Window {
         Some(((offset / length) as usize, 1 << (offset % length))).filter(|place| place.0 < self.blocks.len())
     }
 
-    pub(super) fn marks(&self, address: PageAddress) -> Marks {
+    pub(crate) fn marks(&self, address: PageAddress) -> Marks {
         self.place(address).map(|(block, _)| self.blocks[block]).unwrap_or_default()
     }
 
@@ -97,7 +115,7 @@ impl Window {
     }
 
     /// Counts one pointer.
-    pub(super) fn see(&mut self, subtree: Subtree) {
+    pub(crate) fn see(&mut self, subtree: Subtree) {
         let address = subtree.pointer.address();
         if self.place(address).is_some_and(|(block, bit)| self.blocks[block].seen & bit != 0) {
             let extra = self.extra_pointers.entry(address).or_default();
@@ -121,7 +139,7 @@ impl Window {
     }
 
     /// The share count that is high enough for a block, if that is known.
-    pub(super) fn share_count(&self, address: PageAddress) -> Option<u32> {
+    pub(crate) fn share_count(&self, address: PageAddress) -> Option<u32> {
         let (block, bit) = self.place(address)?;
         let extra = self.extra_pointers.get(&address).copied().unwrap_or(0);
         (self.blocks[block].disturbed & bit == 0).then_some(extra.saturating_add(1))

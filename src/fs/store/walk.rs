@@ -2,11 +2,12 @@
 
 use std::ops::RangeInclusive;
 
-use crate::fs::driver::{State, Try};
+use super::Store;
 use crate::fs::format::{FAN_OUT, Inode, Pointer, Subtree, differing_slots, root_of, slot_pointer};
+use crate::fs::stall::Try;
 use crate::softdep::{PAGE, PageBytes, SECTOR_WORDS, word};
 
-impl State {
+impl Store {
     /// The pointer in `slot` of an indirect block.
     pub(crate) fn child(&self, parent: &Subtree, slot: usize) -> Try<Subtree> {
         let sector = self.sector(parent.page(), slot / SECTOR_WORDS)?;
@@ -14,7 +15,7 @@ impl State {
     }
 
     /// The page of an indirect block, sound in some of its slots. A hole has only holes below it.
-    pub(super) fn slots(&self, parent: &Subtree, slots: &RangeInclusive<usize>) -> Try<&PageBytes> {
+    pub(crate) fn slots(&self, parent: &Subtree, slots: &RangeInclusive<usize>) -> Try<&PageBytes> {
         if parent.pointer.is_hole() {
             return Ok(&[0; PAGE]);
         }
@@ -55,19 +56,5 @@ impl State {
     /// Where the contents of `block` lie.
     pub(crate) fn pointer(&self, inode: &Inode, block: u64) -> Try<Pointer> {
         Ok(self.descend(inode, block, 0, |_| Ok(()))?.pointer)
-    }
-
-    pub(crate) fn is_shared(&self, subtree: &Subtree) -> Try<bool> {
-        Ok(subtree.may_share && self.share_count(subtree.pointer.address())? > 1)
-    }
-
-    /// As [`Self::pointer`], but nothing if the block is shared, by itself or through an indirect block.
-    pub(crate) fn exclusive_pointer(&self, inode: &Inode, block: u64) -> Try<Option<Pointer>> {
-        let mut is_shared = false;
-        let found = self.descend(inode, block, 0, |at| {
-            is_shared = is_shared || self.is_shared(at)?;
-            Ok(())
-        })?;
-        Ok((!is_shared).then_some(found.pointer))
     }
 }
