@@ -73,7 +73,9 @@ fn keys(transactions: u64) -> BTreeSet<[u8; 8]> {
 }
 
 fn open(engine: &Engine, cookie: Cookie) -> impl Future<Output = Result<File>> {
-    engine.driver().change(move |state| state.inode(cookie.inode).map(|_| state.open(engine.driver(), cookie)))
+    engine
+        .driver()
+        .change(move |state| state.store.inode(cookie.inode).map(|_| File::open(engine.driver(), state, cookie)))
 }
 
 impl Object {
@@ -110,7 +112,11 @@ impl Files {
     async fn work(&self, engine: &Engine, setting: &Setting, mut rng: Rng) -> Verdict {
         for _ in 0..setting.operations * 5 {
             let before = self.objects.borrow().clone();
-            if let Err(error) = self.step(engine, &mut rng).await {
+            let Some(outcome) = setting.patience(self.step(engine, &mut rng)).await else {
+                self.is_in_doubt.set(true);
+                break;
+            };
+            if let Err(error) = outcome {
                 if setting.excuse("an operation", &error)? {
                     self.is_in_doubt.set(true);
                     break;
@@ -268,7 +274,7 @@ impl Workload for Files {
             (vec![Cookie::ROOT], FxHashMap::<Cookie, (InodeKind, BTreeSet<Entry>)>::default());
         while let Some(directory) = directories.pop() {
             for (name, child) in
-                must("list", engine.driver().look(|state| state.children_of(directory, None, 100)).await)?
+                must("list", engine.driver().look(|state| state.namespace().children_of(directory, None, 100)).await)?
             {
                 let (cookie, inode) = must("follow an entry", child)?;
                 let names = &mut found.entry(cookie).or_insert((inode.kind, BTreeSet::new())).1;

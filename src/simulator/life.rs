@@ -46,6 +46,7 @@ struct Cutter {
 
 impl<W: Workload> Simulation<W> {
     pub(super) fn new(setting: Setting, model: W) -> Verdict<Self> {
+        let setting = Setting { points: <_>::default(), ..setting };
         let disk = SimulatedDisk::new(Image::new(setting.geometry.size()), setting.traits);
         let superblock = Superblock::new(u128::from(setting.seed).to_le_bytes(), setting.geometry);
         at_once(async { must("make a pool", Driver::format(disk.device(), superblock).await) })?;
@@ -116,7 +117,7 @@ impl<W: Workload> Simulation<W> {
                     // Idle for a while, so that delayed write-back is cut too.
                     return engine
                         .driver()
-                        .progress
+                        .progress()
                         .until(|| engine.status().pending_dependencies == 0 || engine.status().read_only.is_some())
                         .map(Ok)
                         .await;
@@ -132,7 +133,7 @@ impl<W: Workload> Simulation<W> {
             self.cuts.drive(&mut machine, steps, scene)?;
         }
         drop(machine);
-        if is_closed.get() && self.setting.faults == Faults::None {
+        if is_closed.get() && matches!(self.setting.faults, Faults::None | Faults::Drops) {
             verify_clean_stop(self.disk.state().after_power_cut(|| 0), &self.setting, engine)?;
         }
         Ok(())

@@ -1,6 +1,10 @@
 //! The circumstances of one run, all drawn from its seed.
 
 use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::task::Poll;
 
 use fastrand::Rng;
 
@@ -22,6 +26,8 @@ pub(super) enum Faults {
     Flushes,
     /// For a while the host has no room for some writes, for some places, or for any.
     HostFull,
+    /// The disk is sound, but users drop their futures half way.
+    Drops,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +49,10 @@ pub(super) struct Setting {
     pub faults: Faults,
     /// For a full host: the one page that it has no room for.
     pub refused_page: Option<u64>,
+    /// For drops: the one point at which a future is dropped.
+    pub dropped_at: Option<u32>,
+    /// Counts the points at which one could have been: before each poll, and after each that has to wait.
+    pub points: Arc<AtomicU32>,
     pub rules: Rules,
     pub cuts: Cuts,
     pub lives: u32,
@@ -61,7 +71,7 @@ pub(super) fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
 
 impl Setting {
     pub(super) fn from_seed(seed: u64) -> Self {
-        use Faults::{Flushes, HostFull, None, Reads, Writes};
+        use Faults::{Drops, Flushes, HostFull, None, Reads, Writes};
         let rng = &mut Rng::with_seed(seed);
         let sector = pick(rng, &[512, 512, 512, 4096]);
         Self {
@@ -76,8 +86,10 @@ impl Setting {
             ignores_discard: rng.u8(..4) == 0,
             cache_bytes: pick(rng, &[48 << 10, 128 << 10, 1 << 20, 1 << 20]),
             sweep: rng.u8(..4) > 0,
-            faults: pick(rng, &[None, None, None, None, None, None, Reads, Writes, Flushes, HostFull]),
+            faults: pick(rng, &[None, None, None, None, None, None, Reads, Writes, Flushes, HostFull, Drops, Drops]),
             refused_page: Option::None,
+            dropped_at: Option::None,
+            points: Arc::default(),
             rules: Rules::default(),
             cuts: Cuts::Sampled(4),
             lives: 6,
@@ -128,11 +140,49 @@ impl Setting {
         }))
     }
 
+    /// Runs `future`, unless it is to be dropped half way.
+    pub(super) async fn patience<T>(&self, future: impl Future<Output = T>) -> Option<T> {
+        let gives_up = || {
+            self.faults == Faults::Drops && {
+                let point = self.points.fetch_add(1, Relaxed) + 1;
+                self.dropped_at
+                    .map_or_else(|| Rng::with_seed(self.seed << 32 | u64::from(point)).u8(..24) == 0, |at| at == point)
+            }
+        };
+        let mut future = pin!(future);
+        let outcome = std::future::poll_fn(|context| match (!gives_up()).then(|| future.as_mut().poll(context)) {
+            Some(Poll::Ready(value)) => Poll::Ready(Some(value)),
+            Some(Poll::Pending) if !gives_up() => Poll::Pending,
+            _ => Poll::Ready(None),
+        });
+        outcome.await
+    }
+
+    pub(super) fn points_passed(&self) -> u32 {
+        self.points.load(Relaxed)
+    }
+
+    /// Whether the fault that is injected is the cause that `message` names.
+    pub(super) fn explains(&self, message: &str) -> bool {
+        let is_injected = |causes: &[&str]| {
+            message.contains(&io::Error::from(io::ErrorKind::Other).to_string())
+                && causes.iter().any(|cause| message.contains(cause))
+        };
+        match self.faults {
+            Faults::Reads => is_injected(&["failed to read", "cannot be read"]),
+            Faults::Writes => is_injected(&["failed to write", "failed to allocate"]),
+            Faults::Flushes => is_injected(&["a flush failed"]),
+            Faults::HostFull => message.contains("the disk that holds the pool file is full"),
+            Faults::None | Faults::Drops => false,
+        }
+    }
+
     /// Passes an error that these circumstances explain. Returns whether the operation may have taken effect.
     pub(super) fn excuse(&self, doing: impl std::fmt::Debug, error: &Error) -> Verdict<bool> {
+        let message = error.to_string();
         match error.kind() {
-            ErrorKind::NoSpace => Ok(self.faults == Faults::HostFull),
-            ErrorKind::Io if self.faults != Faults::None => Ok(true),
+            ErrorKind::NoSpace | ErrorKind::Io if self.explains(&message) => Ok(true),
+            ErrorKind::NoSpace if message.starts_with("the pool") => Ok(self.faults == Faults::HostFull),
             _ => Err(format!("{doing:?} failed: {error}")),
         }
     }

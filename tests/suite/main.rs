@@ -14,6 +14,7 @@ mod guests;
 mod habits;
 mod hosts;
 mod images;
+mod library;
 mod protocol;
 mod queueing;
 mod reading;

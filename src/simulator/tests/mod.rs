@@ -1,7 +1,9 @@
+mod dropping;
 mod faults;
 mod index;
 mod ordering;
 mod random;
+mod reading;
 mod rig;
 mod rules;
 mod scenarios;

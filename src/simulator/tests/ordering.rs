@@ -110,7 +110,7 @@ fn prepare(rules: Rules, set_up: impl AsyncFn(&Rig, &File) -> Result<()>) -> (Ri
 /// Sends all that may be sent, and does all work that is ready, several times over.
 fn write_back_eagerly(rig: &Rig) {
     for _ in 0..12 {
-        rig.engine.driver().mutate(|state| state.cache.graph.schedule.expire());
+        rig.engine.driver().mutate(|state| state.store.graph_mut().schedule.expire());
         let _ = block_on(rig.engine.driver().write_round());
         let _ = block_on(rig.engine.driver().run_work(&|_| false));
     }
@@ -140,7 +140,7 @@ fn case(
         let mut accepted = view.clone();
         let refuse = move |request: &Request| {
             let mut next = accepted.clone();
-            next.apply(request.action, request.offset, &request.buffer);
+            next.apply(request.action, request.offset, &request.memory.to_buffer());
             prerequisite(&next).then_some(std::io::ErrorKind::StorageFull).or_else(|| (accepted = next, None).1)
         };
         rig.disk.state().log = Some(Vec::new());
@@ -171,7 +171,10 @@ async fn create_file(rig: &Rig, _: &File) -> Result<()> {
 
 async fn create_volume(rig: &Rig, _: &File) -> Result<()> {
     let (file, root) = (rig.engine.create_nameless(InodeKind::File, Flags::default(), MIB).await?, rig.engine.root());
-    rig.engine.driver().change(|state| state.link(root.cookie(), b"new", file.cookie(), NewId::Volume)).await
+    rig.engine
+        .driver()
+        .change(|state| state.namespace_mut().link(root.cookie(), b"new", file.cookie(), NewId::Volume))
+        .await
 }
 
 async fn snapshot(rig: &Rig, file: &File) -> Result<()> {
@@ -190,7 +193,7 @@ async fn rename(rig: &Rig, _: &File) -> Result<()> {
 fn a_pointer_waits_for_its_bitmap_bit() {
     let use_up_reserve = async |rig: &Rig, file: &File| {
         for block in 13.. {
-            if rig.engine.driver().state.read().require_block().is_err() {
+            if rig.engine.driver().peek().space.require_block().is_err() {
                 break;
             }
             file.overwrite(block * BLOCK, filled(1, 512)).await?;
@@ -221,7 +224,7 @@ fn a_copied_indirect_block_waits_for_what_its_original_does() {
     let act = async |rig: &Rig, file: &File| {
         file.overwrite(1004 * BLOCK, filled(2, 512)).await?;
         // Neighbouring pages would share the write that is refused.
-        rig.engine.driver().mutate(|state| state.take_page());
+        rig.engine.driver().mutate(|state| state.space.take_page());
         let _snapshot = file.share(Flags::FROZEN).await?;
         file.overwrite(600 * BLOCK, filled(3, 512)).await
     };

@@ -8,14 +8,14 @@ use crate::simulator::life::Ending;
 use crate::simulator::volumes::{Command, PER_BLOCK, Request, SECTORS, Step, Volumes};
 use crate::simulator::{Cuts, Faults, Setting, Simulation, Verdict};
 
-const PUNCH: Nbd = Nbd::WriteZeroes { no_hole: false, fast: false };
+pub(super) const PUNCH: Nbd = Nbd::WriteZeroes { no_hole: false, fast: false };
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 
-fn create(name: &str) -> Step {
+pub(super) fn create(name: &str) -> Step {
     Step::Command(Command::Create(name.into(), SECTORS))
 }
 
-fn block(command: Nbd, block: usize) -> Request {
+pub(super) fn block(command: Nbd, block: usize) -> Request {
     Request { command, sectors: block * PER_BLOCK..(block + 1) * PER_BLOCK, fua: false }
 }
 

@@ -173,7 +173,9 @@ fn a_volume_that_shares_nothing_has_no_share_counts() {
     let nodes = || {
         (
             rig.used(),
-            block_on(rig.engine.driver().look(|state| state.inode(state.geometry.inode_number(0, 0)))).unwrap().size,
+            block_on(rig.engine.driver().look(|state| state.store.inode(state.store.geometry().inode_number(0, 0))))
+                .unwrap()
+                .size,
         )
             .1
     };
@@ -192,8 +194,8 @@ fn the_limits_of_tags_and_versions_are_clear_refusals() {
     assert_eq!(kind(block_on(rig.pool.snapshot(&format!("{name}@{tag}t")))), Some(ErrorKind::Invalid));
     let file = block_on(rig.engine.lookup(&rig.engine.root(), &name)).unwrap().unwrap();
     let skip_versions = rig.engine.driver().change(|state| {
-        let inode = Inode { last_version: u32::MAX - 1, ..state.inode(file.number())? };
-        Ok(state.store_inode(file.number(), &inode, Inode::LAST_VERSION, Dep::MET))
+        let inode = Inode { last_version: u32::MAX - 1, ..state.store.inode(file.number())? };
+        Ok(state.store.put_inode(file.number(), &inode, Inode::LAST_VERSION, Dep::MET))
     });
     block_on(skip_versions).unwrap();
     block_on(rig.pool.snapshot(&format!("{name}@{tag}"))).unwrap();

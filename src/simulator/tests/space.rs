@@ -63,7 +63,7 @@ fn a_full_pool_has_every_way_out() {
 #[test]
 fn grown_space_is_not_used_before_the_new_size_is_durable() {
     let rig = Rig::new(32 * MIB);
-    let size = || rig.engine.driver().state.read().geometry.size();
+    let size = || rig.engine.driver().peek().store.geometry().size();
     let mut grow = pin!(rig.pool.grow(Some(48 * MIB)));
     let watched = std::future::poll_fn(|context| {
         assert_eq!(size(), 32 * MIB);
@@ -185,7 +185,7 @@ fn a_stray_inode_bit_is_swept_whenever_its_page_is_set_up() {
     for steps in 0..24 {
         let mut rig = Rig::with(Geometry::tiny(1), Settings::new(MIB));
         ["a", "b", "c", "d"].into_iter().for_each(|name| drop(rig.create(name, MIB)));
-        rig.engine.driver().mutate(|state| state.mark_inode(InodeNumber(9), true));
+        rig.engine.driver().mutate(|state| state.space.mark_inode(&mut state.store, InodeNumber(9), true));
         rig.used();
         rig.cut_power();
         let mut sweep = Box::pin(rig.engine.driver().sweep().fuse());

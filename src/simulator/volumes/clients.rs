@@ -62,7 +62,7 @@ impl Volumes {
         for _ in 0..setting.operations {
             while self.now.borrow().names.is_empty() && !self.next.borrow().is_empty() && setting.faults == Faults::None
             {
-                pool.driver().progress.listen().await;
+                pool.driver().progress().listen().await;
             }
             let chosen = rng.choice(self.now.borrow().names.values().copied());
             if let Some(key) = chosen {
@@ -121,16 +121,22 @@ impl Volumes {
         let data = if stamp == 0 { Buffer::default() } else { payload(stamp, sectors.clone())[..].into() };
         let operation = Operation { command, offset: bytes.start, length: (bytes.end - bytes.start) as u32, fua };
         trace(format_args!("{sent:x}: {} {request:?}", volume.name()));
-        let reply = execute(volume, operation, &[], data, sent % 4 == 0).await;
+        // A write that is dropped may or may not take effect, as one that fails.
+        let Some(reply) = setting.patience(execute(volume, operation, &[], data, sent % 4 == 0)).await else {
+            return Ok(());
+        };
         trace(format_args!("{sent:x} ends: {reply:?}"));
         let mut log = log.borrow_mut();
         match reply {
             Reply::Data(data) => log.judge(sectors.start, &values_in(&data)?, |write| write.was_answered_by(sent))?,
             Reply::Failed(failure) => match failure.code {
-                ErrorCode::NoSpace if command != Command::Flush || setting.faults == Faults::HostFull => {
+                ErrorCode::NoSpace
+                    if setting.explains(&failure.reason)
+                        || command != Command::Flush && failure.reason.starts_with("the pool") =>
+                {
                     self.refusals.update(|count| count + 1)
                 }
-                ErrorCode::Io if setting.faults != Faults::None && !failure.reason.contains("damaged") => {}
+                ErrorCode::Io if setting.explains(&failure.reason) => {}
                 // The volume has shrunk meanwhile.
                 ErrorCode::Invalid if failure.reason.contains("past the size") => {}
                 _ => return Err(failure.reason),

@@ -10,7 +10,7 @@ use super::contents::{Log, SECTORS, Write, bytes_of, payload, read_all};
 use super::{Catalogue, VolumeModel, Volumes};
 use crate::fs::File;
 use crate::simulator::setting::pick;
-use crate::simulator::{Faults, Setting, Verdict, ensure, keep, trace};
+use crate::simulator::{Faults, Setting, Verdict, ensure, keep, must, trace};
 use crate::{ErrorKind, Pool};
 
 const MOST_VOLUMES: usize = 7;
@@ -189,11 +189,11 @@ async fn execute(
         file.overwrite(0, payload(time, FILLED)[..].into()).await
     };
     let bytes = |sectors: usize| bytes_of(&(0..sectors)).end;
-    let mut damage = Vec::new();
+    let (mut damage, mut made) = (Vec::new(), None);
     match command {
-        Command::Create(name, size) => return Ok(Ok(Some(pool.create_with(name, bytes(*size), fill).await?.id))),
-        Command::Snapshot(name) => return Ok(Ok(Some(pool.snapshot(name).await?.id))),
-        Command::Clone(source, name) => return Ok(Ok(Some(pool.clone_volume(source, name, true).await?.id))),
+        Command::Create(name, size) => made = Some(pool.create_with(name, bytes(*size), fill).await?),
+        Command::Snapshot(name) => made = Some(pool.snapshot(name).await?),
+        Command::Clone(source, name) => made = Some(pool.clone_volume(source, name, true).await?),
         Command::Remove(name) => pool.remove(name, true).await?,
         Command::Rename(old, new) => pool.rename(old, new).await?,
         Command::Link(name, alias) => pool.link(name, alias).await?,
@@ -203,7 +203,11 @@ async fn execute(
         Command::Revert(name) => pool.revert(name).await?,
         Command::Edit(name) => pool.edit_with(name, fill).await?,
         Command::Scrub => {
-            damage.extend(pool.scrub(|_, _| ControlFlow::Continue(())).await?.damage.iter().map(ToString::to_string))
+            let found = pool.scrub(|_, _| ControlFlow::Continue(())).await?.damage;
+            // A finding about data does not quote the device's error.
+            let is_unreadable =
+                |problem: &String| setting.faults == Faults::Reads && problem.starts_with("the device cannot read");
+            damage.extend(found.into_iter().map(|found| found.problem).filter(|problem| !is_unreadable(problem)));
         }
         Command::Retag(name, tag) => pool.rename(name, &format!("{}{tag}", &name[..name.len() - 1])).await?,
         Command::Grow => drop(pool.grow(Some(pool.status().size + 40 * 4096)).await?),
@@ -214,10 +218,29 @@ async fn execute(
             damage.extend(all.into_iter().flat_map(|info| info.damage));
         }
     }
-    Ok(damage
-        .pop()
-        .filter(|_| setting.faults == Faults::None)
-        .map_or(Ok(None), |damage| Err(format!("{command:?} finds damage: {damage}"))))
+    damage.extend(made.as_ref().and_then(|made| made.damage.clone()));
+    Ok(match damage.into_iter().find(|damage| !setting.explains(damage)) {
+        Some(damage) => Err(format!("{command:?} finds damage: {damage}")),
+        None => Ok(made.map(|made| made.id)),
+    })
+}
+
+/// Runs a command again whose future has been dropped. A refusal may only mean that the first try has done it all.
+async fn repeat(
+    model: &Volumes,
+    command: &Command,
+    pool: &Pool,
+    time: u64,
+    setting: &Setting,
+) -> crate::Result<Verdict<Option<String>>> {
+    match execute(model, command, pool, time, setting).await {
+        Err(error)
+            if matches!(error.kind(), ErrorKind::Exists | ErrorKind::NotFound) && !model.next.borrow().is_empty() =>
+        {
+            pool.settle().await.map(|()| Ok(None))
+        }
+        outcome => outcome,
+    }
 }
 
 impl Volumes {
@@ -237,9 +260,14 @@ impl Volumes {
         let outcomes = self.now.borrow().after(command, time);
         self.next.replace(outcomes.clone().unwrap_or_default());
         trace(format_args!("{time:x}: {command:?}"));
-        let outcome = execute(self, command, pool, time, setting).await;
+        let first_try = setting.patience(execute(self, command, pool, time, setting)).await;
+        let was_dropped = first_try.is_none();
+        let outcome = match first_try {
+            Some(outcome) => outcome,
+            None => repeat(self, command, pool, time, setting).await,
+        };
         trace(format_args!("{time:x} ends: {outcome:?}"));
-        pool.driver().progress.notify();
+        pool.driver().progress().notify();
         let id = match (outcome, outcomes.is_some()) {
             (Ok(id), true) => id?,
             (Ok(_), false) => return Err(format!("{command:?} should have been refused")),
@@ -247,7 +275,8 @@ impl Volumes {
                 let is_refusal =
                     matches!(error.kind(), ErrorKind::Exists | ErrorKind::Invalid | ErrorKind::NotFound) && !is_valid;
                 self.refusals.update(|count| count + u32::from(error.kind() == ErrorKind::NoSpace));
-                if !is_refusal && error.kind() != ErrorKind::InUse && setting.excuse(command, &error)? {
+                let is_in_doubt = !is_refusal && error.kind() != ErrorKind::InUse && setting.excuse(command, &error)?;
+                if is_in_doubt || was_dropped && is_valid {
                     return Ok(false);
                 }
                 ensure!(
@@ -288,15 +317,13 @@ impl Volumes {
         let Some(copy) = self.now.borrow().volumes.get(&key).cloned().filter(|volume| volume.copied.is_some()) else {
             return Ok(true);
         };
+        let name = self.now.borrow().listing().into_iter().find(|listed| listed.1 == key).map(|listed| listed.0);
         let read = async {
-            let volume = pool
-                .attach(&format!("id:{}", copy.id.unwrap_or_default()), None)
-                .await
-                .map_err(|error| error.to_string())?;
+            let volume = must("attach", pool.attach(&name.ok_or("a new copy has no name")?, None).await)?;
             read_all(&volume, copy.sectors).await
         };
         let values = match read.await {
-            Err(_) if setting.faults != Faults::None => return Ok(false),
+            Err(violation) if setting.explains(&violation) => return Ok(false),
             values => values?,
         };
         copy.log
