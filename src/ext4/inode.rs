@@ -220,7 +220,7 @@ impl Filesystem<'_> {
             return Err(Error::damaged(format!("a folder names the reserved inode {number}")));
         }
         let inode = self.any_inode(number)?;
-        if inode.has_flag(XATTR_VALUE) {
+        if inode.has_flag(XATTR_VALUE) && self.sb.has(Feature::EA_INODE) {
             Err(inode.damage("is the value of an attribute, and has a name"))
         } else {
             Ok(inode)

@@ -202,3 +202,14 @@ fn an_unfinished_check_under_mmp_forbids_changes() {
     image.write_at(block * 4096 + 4, &0xe24d_4d50u32.to_le_bytes()).unwrap();
     assert!(matches!(write(&image, "file", b""), Err(Error::Unchangeable(_))));
 }
+
+#[test]
+#[ignore = "needs e2fsprogs"]
+fn the_flag_of_an_attributes_value_counts_only_with_its_feature() {
+    for (features, is_damage) in [("ea_inode", true), ("^ea_inode", false)] {
+        let image = Image::mke2fs(16 * MIB, &format!("-O {features}"));
+        write(&image, "file", b"x").unwrap();
+        image.shell("debugfs -w -R 'sif file flags 0x280000' $IMAGE");
+        assert_eq!(matches!(remove(&image, "file", false), Err(Error::Damaged(_))), is_damage);
+    }
+}
