@@ -8,6 +8,7 @@ mod check;
 #[doc(hidden)]
 pub mod cli;
 mod device;
+mod export;
 mod ext4;
 pub mod fs;
 #[cfg(any(test, feature = "testing"))]

@@ -7,8 +7,8 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::activity::{Activity, ActivityReport, VolumeReport};
-use super::counters::{LATENCY_BOUNDS, Tally, Totals};
+use crate::export::activity::{Activity, ActivityReport, VolumeReport};
+use crate::export::counters::{LATENCY_BOUNDS, Tally, Totals};
 use crate::{Pool, Status};
 
 /// The most volumes that have series of their own.

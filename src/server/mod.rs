@@ -3,30 +3,19 @@
 //! One front thread accepts clients and runs their handshakes, the control socket and the metrics. After its
 //! handshake a connection moves to a worker thread, which takes its requests from the socket to the device and back.
 
-mod access;
-mod activity;
-mod config;
-mod connection;
+pub(crate) mod config;
 pub(crate) mod control;
-mod counters;
-mod exports;
-mod front;
-mod listeners;
-mod log;
+pub(crate) mod front;
 mod metrics;
-mod peer;
 mod process;
-pub(crate) mod request;
 mod run;
 mod shell;
 mod size;
 mod startup;
 mod systemd;
-mod throttle;
-mod tls;
-mod worker;
+pub(crate) mod worker;
 
-pub(crate) use activity::{Activity, ActivityReport};
+pub(crate) use crate::export::activity::{Activity, ActivityReport};
 pub(crate) use config::{ServeArgs, pool_named_in};
 pub(crate) use run::run;
 pub(crate) use shell::quoted;

@@ -9,14 +9,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::config::{Address, Config, ServeArgs, invalid};
-use super::connection::{Connection, Stop};
-use super::exports::{Exports, Policy};
 use super::front::{self, Front, Signals};
-use super::listeners::{Endpoint, Listener};
 use super::systemd::{self, Inherited, handover};
-use super::{control, log, process, startup, worker};
+use super::{control, process, startup, worker};
 use crate::device::rbd;
+use crate::export::exports::{Exports, Policy};
+use crate::export::log;
+use crate::export::net::listeners::{Endpoint, Listener};
 use crate::nbd::TlsOffer;
+use crate::nbd::connection::{Connection, Stop};
 use crate::{Error, ErrorKind, Location, OpenOptions, Pool, block_on};
 
 /// How long clients that keep sending, or do not read, are served after the order to stop.

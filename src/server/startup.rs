@@ -8,9 +8,9 @@ use std::path::Path;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 
 use super::config::Config;
-use super::exports::DEFAULT_VOLUME;
-use super::listeners::Endpoint;
 use super::quoted;
+use crate::export::exports::DEFAULT_VOLUME;
+use crate::export::net::listeners::Endpoint;
 use crate::{Content, Error, InitOptions, Location, OpenOptions, Pool};
 
 const DEFAULT_VOLUME_SIZE: u64 = 100 << 30;

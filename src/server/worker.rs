@@ -11,7 +11,7 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use futures_util::task::AtomicWaker;
 
-use super::connection::{self, Bench, Budget, Connection, Stop};
+use crate::nbd::connection::{self, Bench, Budget, Connection, Stop};
 use crate::runtime::{Completer, TaskSet, block_on, completion, no_thread, set_spin};
 
 /// Waking a sleeping thread costs as much as a read, so a busy worker polls for this long first.
@@ -45,12 +45,12 @@ impl Mailbox {
 
 /// The way to reach the workers.
 #[derive(Clone)]
-pub(super) struct Workers(Arc<[Mailbox]>);
+pub(crate) struct Workers(Arc<[Mailbox]>);
 
 /// The workers' threads, to be stopped once.
-pub(super) struct Threads(Workers, Vec<JoinHandle<Vec<Connection>>>);
+pub(crate) struct Threads(Workers, Vec<JoinHandle<Vec<Connection>>>);
 
-pub(super) fn start(count: usize) -> io::Result<(Workers, Threads)> {
+pub(crate) fn start(count: usize) -> io::Result<(Workers, Threads)> {
     let (budget, mut mailboxes, mut threads) = (Budget::default(), Vec::new(), Vec::new());
     for number in 0..count {
         let ((sender, orders), shared, budget) = (unbounded(), Arc::<Shared>::default(), budget.clone());
@@ -64,7 +64,7 @@ pub(super) fn start(count: usize) -> io::Result<(Workers, Threads)> {
 
 impl Workers {
     /// Gives `connection` to the worker that has the fewest.
-    pub(super) fn serve(&self, connection: Connection) {
+    pub(crate) fn serve(&self, connection: Connection) {
         if let Some(worker) = self.0.iter().min_by_key(|worker| worker.shared.connections.load(Relaxed)) {
             worker.shared.connections.fetch_add(1, Relaxed);
             worker.send(Order::Serve(Box::new(connection)));
@@ -72,7 +72,7 @@ impl Workers {
     }
 
     /// Ends once every worker has come round its loop.
-    pub(super) async fn roll_call(&self) {
+    pub(crate) async fn roll_call(&self) {
         for worker in self.0.iter() {
             let (answer, answered) = completion();
             worker.send(Order::Answer(answer));
@@ -83,7 +83,7 @@ impl Workers {
 
 impl Threads {
     /// Waits for the requests under way, and returns the connections that are to be handed over.
-    pub(super) fn stop(self, stop: Stop) -> Vec<Connection> {
+    pub(crate) fn stop(self, stop: Stop) -> Vec<Connection> {
         self.0.0.iter().for_each(|worker| worker.send(Order::Stop(stop)));
         let join = |thread: JoinHandle<_>| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         self.1.into_iter().flat_map::<Vec<_>, _>(join).collect()

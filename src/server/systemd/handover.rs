@@ -17,10 +17,10 @@ use serde::{Deserialize, Serialize};
 
 use super::notify;
 use super::pairing::{Clues, pair};
+use crate::export::exports::{Entry, Exports};
+use crate::export::peer::{Origin, Peer};
 use crate::nbd::Export;
-use crate::server::connection::{Connection, Progress, Socket};
-use crate::server::exports::{Entry, Exports};
-use crate::server::peer::{Origin, Peer};
+use crate::nbd::connection::{Connection, Progress, Socket};
 use crate::{Error, Pool};
 
 const STATE: &str = "softpool-state";
@@ -139,7 +139,7 @@ fn load(state: OwnedFd) -> io::Result<Manifest> {
 
 /// What the last server left.
 #[derive(Default)]
-pub(in crate::server) struct Stored {
+pub(crate) struct Stored {
     /// With the number of sockets that came before it.
     state: Option<(OwnedFd, usize)>,
     /// With their names, unless the unit drops those.

@@ -13,11 +13,11 @@ use tokio::sync::Notify;
 use vigil::{PHASE, Phase};
 
 use super::config::invalid;
-use super::exports::Exports;
-use super::listeners::Listener;
-use super::log::{self, Topic};
 use super::worker::Workers;
 use crate::Error;
+use crate::export::exports::Exports;
+use crate::export::log::{self, Topic};
+use crate::export::net::listeners::Listener;
 
 /// The descriptors that the process was started with.
 #[derive(Default)]

@@ -9,9 +9,9 @@ use futures_util::future::join_all;
 
 use super::contents::{Log, PER_BLOCK, Write, bytes_of, end_of_run, payload, values_in};
 use super::{Catalogue, VolumeModel, Volumes};
+use crate::export::request::{Reply, execute};
 use crate::nbd::{Command, ErrorCode, Operation};
 use crate::runtime::yield_now;
-use crate::server::request::{Reply, execute};
 use crate::simulator::setting::pick;
 use crate::simulator::{Faults, Setting, Verdict, trace};
 use crate::{Buffer, ErrorKind, Pool, Volume};

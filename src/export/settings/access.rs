@@ -4,12 +4,12 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::config::{Folder, in_any_case};
-use super::peer::{Origin, Peer};
+use crate::export::peer::{Origin, Peer};
+use crate::server::config::{Folder, in_any_case};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Mode {
+pub(crate) enum Mode {
     ReadOnly,
     ReadWrite,
 }
@@ -17,7 +17,7 @@ pub(super) enum Mode {
 /// Grants `mode` on `folder` to the clients that meet all its conditions.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Rule {
+pub(crate) struct Rule {
     pub certificate: Option<String>,
     user: Option<User>,
     address: Option<AddressRange>,
@@ -27,7 +27,7 @@ pub(super) struct Rule {
 }
 
 /// The most that any rule grants `peer` on the volume or snapshot at `path`. With no rules, all is allowed.
-pub(super) fn granted(rules: &[Rule], peer: &Peer, path: &str) -> Option<Mode> {
+pub(crate) fn granted(rules: &[Rule], peer: &Peer, path: &str) -> Option<Mode> {
     let matching = rules.iter().filter(|rule| rule.folder.holds(path) && rule.admits(peer));
     matching.map(|rule| rule.mode).max().or(rules.is_empty().then_some(Mode::ReadWrite))
 }

@@ -9,10 +9,10 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig, ServerConnection};
 
-use super::config::{TlsConfig, TlsMode, invalid};
 use crate::Error;
+use crate::server::config::{TlsConfig, TlsMode, invalid};
 
-pub(super) struct Tls {
+pub(crate) struct Tls {
     pub required: bool,
     pub verifies_clients: bool,
     pub config: Arc<ServerConfig>,
@@ -35,7 +35,7 @@ fn certificates(path: &Path, role: &str) -> Result<Vec<CertificateDer<'static>>,
 }
 
 impl Tls {
-    pub(super) fn load(settings: &TlsConfig) -> Result<Option<Self>, Error> {
+    pub(crate) fn load(settings: &TlsConfig) -> Result<Option<Self>, Error> {
         let (chain, key) = match (settings.mode, &settings.certificate, &settings.key) {
             (Some(TlsMode::Off), ..) => return Ok(None),
             (None, None, None) if settings.client_ca.is_none() => return Ok(None),
@@ -71,7 +71,7 @@ impl Tls {
 }
 
 /// The common names and DNS names in the certificate that the client has proved to be its own.
-pub(super) fn client_names(session: &ServerConnection) -> Vec<String> {
+pub(crate) fn client_names(session: &ServerConnection) -> Vec<String> {
     let own = session.peer_certificates().and_then(<[_]>::first);
     let Some(certificate) = own.and_then(|der| webpki::EndEntityCert::try_from(der).ok()) else { return Vec::new() };
     common_names(certificate.subject()).chain(certificate.valid_dns_names()).map(String::from).collect()

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::server::connection::Socket;
+use crate::nbd::connection::Socket;
 
 /// A whole conversation may take as long as this many steps.
 const STEPS: u32 = 30;
@@ -17,7 +17,7 @@ const STEPS: u32 = 30;
 const LAST_REPLY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub(super) struct Lobby {
+pub(crate) struct Lobby {
     /// Oldest first.
     waiting: RefCell<BTreeMap<u64, Arc<OwnedFd>>>,
     /// Those that have a seat and await only our last reply. They no longer make way for others.
@@ -29,7 +29,7 @@ pub(super) struct Lobby {
 }
 
 /// One socket's stay in the lobby.
-pub(super) struct Visit {
+pub(crate) struct Visit {
     serial: u64,
     pub socket: Arc<OwnedFd>,
     patience: Duration,
@@ -38,11 +38,11 @@ pub(super) struct Visit {
 
 impl Visit {
     /// Grants time for another step.
-    pub(super) fn step(&self) {
+    pub(crate) fn step(&self) {
         self.last_step.set(Instant::now());
     }
 
-    pub(super) async fn overdue(&self) {
+    pub(crate) async fn overdue(&self) {
         let end = Instant::now() + self.patience * STEPS;
         let due = || end.min(self.last_step.get() + self.patience);
         while Instant::now() < due() {
@@ -52,24 +52,24 @@ impl Visit {
 }
 
 impl Lobby {
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.waiting.borrow().len()
     }
 
     /// The visit must be passed to [`Self::attend`].
-    pub(super) fn admit(&self, socket: OwnedFd, patience: Duration) -> Visit {
+    pub(crate) fn admit(&self, socket: OwnedFd, patience: Duration) -> Visit {
         let (serial, socket) = (self.serial.replace(self.serial.get() + 1), Arc::new(socket));
         self.present.set(self.present.get() + 1);
         self.waiting.borrow_mut().insert(serial, socket.clone());
         Visit { serial, socket, patience, last_step: Cell::new(Instant::now()) }
     }
 
-    pub(super) fn mark_seated(&self, visit: &Visit) {
+    pub(crate) fn mark_seated(&self, visit: &Visit) {
         self.seated.borrow_mut().extend(self.waiting.borrow_mut().remove_entry(&visit.serial));
     }
 
     /// Runs `talk` to its end, which a shut-down socket hastens if it is overdue. Returns whether it was.
-    pub(super) async fn attend(&self, visit: &Visit, talk: impl Future<Output = ()>) -> bool {
+    pub(crate) async fn attend(&self, visit: &Visit, talk: impl Future<Output = ()>) -> bool {
         tokio::pin!(talk);
         let is_overdue = tokio::select! { biased; () = &mut talk => false, () = visit.overdue() => true };
         if is_overdue {
@@ -84,11 +84,11 @@ impl Lobby {
     }
 
     /// Returns whether there was anyone.
-    pub(super) fn send_away_oldest(&self) -> bool {
+    pub(crate) fn send_away_oldest(&self) -> bool {
         self.waiting.borrow_mut().pop_first().map(|(_, socket)| Socket(&socket).shut_down()).is_some()
     }
 
-    pub(super) async fn clear(&self) {
+    pub(crate) async fn clear(&self) {
         while self.send_away_oldest() {}
         // A seated client may have its reply already, and then counts on its connection like any other.
         if timeout(LAST_REPLY, self.emptied()).await.is_err() {

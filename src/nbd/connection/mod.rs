@@ -8,7 +8,6 @@ mod intake;
 mod link;
 mod outbox;
 mod pipeline;
-mod rhythm;
 mod wire;
 
 use std::cell::{Cell, RefCell};
@@ -19,28 +18,28 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
-pub(super) use credit::Budget;
+pub(crate) use credit::Budget;
 use intake::Pause;
 use link::Link;
 use pipeline::Pipeline;
-pub(super) use pipeline::Progress;
+pub(crate) use pipeline::Progress;
 use slab::Slab;
-pub(super) use wire::Socket;
+pub(crate) use wire::Socket;
 use wire::Wire;
 
-use super::activity::Seat;
-use super::log::{self, Topic};
-use super::request::StatusSource;
+use super::Export;
 use crate::Volume;
 use crate::device::rbd::Lease;
-use crate::nbd::Export;
+use crate::export::activity::Seat;
+use crate::export::log::{self, Topic};
+use crate::export::request::StatusSource;
 use crate::runtime::{TaskSet, ready, sleep, submit_queued};
 
 /// The most that one receive takes, besides payload that goes straight to its buffer.
 const SCRATCH_BYTES: usize = 160 << 10;
 
 /// A client's hold on a volume. The seat goes last, so whoever sees it go finds the volume free.
-pub(super) struct Session {
+pub(crate) struct Session {
     pub volume: Volume,
     pub sources: Vec<StatusSource>,
     pub export: Export,
@@ -49,7 +48,7 @@ pub(super) struct Session {
 }
 
 /// A connection on its way to or from a worker.
-pub(super) struct Connection {
+pub(crate) struct Connection {
     pub session: Session,
     pub tls: Option<Box<rustls::ServerConnection>>,
     pub progress: Progress,
@@ -57,7 +56,7 @@ pub(super) struct Connection {
 
 /// The order to stop.
 #[derive(Clone, Copy)]
-pub(super) struct Stop {
+pub(crate) struct Stop {
     /// Connections that can be resumed are given back as they stand.
     pub hand_over: bool,
     /// The others are served until they are quiet, or until this time.
@@ -65,7 +64,7 @@ pub(super) struct Stop {
 }
 
 /// What the connections of one worker share.
-pub(super) struct Bench {
+pub(crate) struct Bench {
     budget: Budget,
     scratch: RefCell<Vec<u8>>,
     stop: Cell<Option<Stop>>,
@@ -73,11 +72,11 @@ pub(super) struct Bench {
 }
 
 impl Bench {
-    pub(super) fn new(budget: Budget) -> Self {
+    pub(crate) fn new(budget: Budget) -> Self {
         Self { budget, scratch: vec![0; SCRATCH_BYTES].into(), stop: Cell::new(None), wakers: RefCell::default() }
     }
 
-    pub(super) fn stop(&self, stop: Stop) {
+    pub(crate) fn stop(&self, stop: Stop) {
         self.stop.set(Some(stop));
         self.wakers.borrow().iter().for_each(|(_, waker)| waker.wake_by_ref());
     }
@@ -104,7 +103,7 @@ fn arm<F: Future>(
 }
 
 /// Serves a connection to its end, or returns it to be handed over.
-pub(super) async fn serve(Connection { session, tls, progress }: Connection, bench: &Bench) -> Option<Connection> {
+pub(crate) async fn serve(Connection { session, tls, progress }: Connection, bench: &Bench) -> Option<Connection> {
     let client = session.seat.client.clone();
     let pipeline = Pipeline::new(&session, bench.budget.clone(), &progress);
     let mut link = Link::new(pipeline, Wire { socket: client.socket.clone(), tls }, progress.input);

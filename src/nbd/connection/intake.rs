@@ -5,8 +5,8 @@ use std::time::Instant;
 use super::credit::{ALLOWANCE, Charge};
 use super::pipeline::{Finished, Job, Open, Pipeline};
 use crate::Buffer;
+use crate::export::request::STATUS_BYTES;
 use crate::nbd::{Command, Operation, Request, Violation};
-use crate::server::request::STATUS_BYTES;
 
 /// Requests that one connection may have between their header and the end of their reply.
 const MAX_REQUESTS: usize = 128;
@@ -17,7 +17,7 @@ const PIECE_ALIGNMENT: u64 = 64 << 10;
 const WHOLE_READ: u32 = 4 << 20;
 
 /// A piece of a WRITE's payload, on its way in.
-pub(super) struct Piece {
+pub(crate) struct Piece {
     pub buffer: Buffer,
     pub filled: usize,
     pub charge: Charge,
@@ -25,7 +25,7 @@ pub(super) struct Piece {
 
 /// Why no more jobs can begin.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Pause {
+pub(crate) enum Pause {
     /// All input has been taken.
     Starved,
     /// A job has to finish, or a reply to leave.
@@ -37,7 +37,7 @@ pub(super) enum Pause {
 
 impl Pipeline<'_> {
     /// Begins all the jobs that `input` and the limits allow. `start` returns a job's outcome if it has one at once.
-    pub(super) fn advance(
+    pub(crate) fn advance(
         &mut self,
         input: &mut &[u8],
         now: Instant,
@@ -67,7 +67,7 @@ impl Pipeline<'_> {
         Ok(Pause::Ended)
     }
 
-    pub(super) fn admit(&mut self, request: Request, now: Instant) {
+    pub(crate) fn admit(&mut self, request: Request, now: Instant) {
         let checked = request.validate(&self.session.export);
         let operation = checked.as_ref().ok().copied();
         let moves_data = operation.is_some_and(|operation| matches!(operation.command, Command::Read | Command::Write));
@@ -176,7 +176,7 @@ impl Pipeline<'_> {
     }
 
     /// Where the next received bytes belong if they are payload, and how many to take beyond it, up to `room`.
-    pub(super) fn landing(&mut self, room: usize) -> (&mut [u8], usize) {
+    pub(crate) fn landing(&mut self, room: usize) -> (&mut [u8], usize) {
         // After one large WRITE comes another, as a rule: take only its header, so that its payload needs no copy.
         let beyond = if self.expects_bulk { crate::nbd::REQUEST_LENGTH } else { room };
         match (&mut self.piece, self.current) {

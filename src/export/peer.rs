@@ -8,13 +8,13 @@ use nix::sys::socket::{getsockopt, sockopt};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) enum Origin {
+pub(crate) enum Origin {
     Unix { uid: u32, pid: i32 },
     Tcp { address: SocketAddr, server: IpAddr },
 }
 
 impl Origin {
-    pub(super) fn of(socket: &OwnedFd) -> io::Result<Self> {
+    pub(crate) fn of(socket: &OwnedFd) -> io::Result<Self> {
         let stream = TcpStream::from(socket.try_clone()?);
         if let Ok(server) = stream.local_addr() {
             return Ok(Self::Tcp { address: stream.peer_addr()?, server: server.ip() });
@@ -25,7 +25,7 @@ impl Origin {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Peer {
+pub(crate) struct Peer {
     pub origin: Origin,
     pub tls: bool,
     /// The names in its verified certificate.
@@ -34,7 +34,7 @@ pub(super) struct Peer {
 
 impl Peer {
     /// The machine that it runs on; nothing for this one.
-    pub(super) fn host(&self) -> Option<IpAddr> {
+    pub(crate) fn host(&self) -> Option<IpAddr> {
         let Origin::Tcp { address, server } = self.origin else { return None };
         Some(address.ip().to_canonical()).filter(|ip| !ip.is_loopback() && *ip != server.to_canonical())
     }

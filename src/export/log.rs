@@ -12,7 +12,7 @@ const LINES_PER_WINDOW: u32 = 20;
 
 /// Each topic has its own quota, so a client that sends nonsense cannot hide a full pool.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Topic {
+pub(crate) enum Topic {
     Connection,
     Refusal,
     BadRequest,
@@ -34,7 +34,7 @@ enum Entry {
 static QUOTAS: [Mutex<Quota>; 5] = [const { Mutex::new(Quota { since: None, used: 0, withheld: 0 }) }; 5];
 static QUEUE: OnceLock<Sender<Entry>> = OnceLock::new();
 
-pub(super) fn start() -> std::io::Result<()> {
+pub(crate) fn start() -> std::io::Result<()> {
     let (sender, entries) = bounded(256);
     let write = |entry| match entry {
         Entry::Line(Topic::Connection, line) => tracing::info!("{line}"),
@@ -52,7 +52,7 @@ pub(super) fn start() -> std::io::Result<()> {
 }
 
 /// Logs a line, unless its topic has had too many lately.
-pub(super) fn note(topic: Topic, text: std::fmt::Arguments<'_>) {
+pub(crate) fn note(topic: Topic, text: std::fmt::Arguments<'_>) {
     let mut quota = QUOTAS[topic as usize].lock();
     if quota.since.is_none_or(|since| since.elapsed() > WINDOW) {
         (quota.since, quota.used) = (Some(Instant::now()), 0);
@@ -77,7 +77,7 @@ pub(super) fn note(topic: Topic, text: std::fmt::Arguments<'_>) {
 }
 
 /// Waits briefly for the queued lines to be written.
-pub(super) fn finish() {
+pub(crate) fn finish() {
     let (reached, wait) = bounded(0);
     if QUEUE.get().is_some_and(|queue| queue.try_send(Entry::Mark(reached)).is_ok()) {
         let _ = wait.recv_timeout(Duration::from_millis(200));

@@ -8,32 +8,32 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::access::{Mode, granted};
 use super::activity::{Activity, Client, unix_seconds};
-use super::config::{Config, invalid};
-use super::connection::{Session, Socket};
 use super::counters::Counters;
-use super::listeners::limit_silence;
+use super::net::listeners::limit_silence;
 use super::peer::{Origin, Peer};
 use super::request::StatusSource;
-use super::tls::Tls;
+use super::settings::access::{Mode, granted};
 use crate::device::rbd::Lease;
+use crate::nbd::connection::{Session, Socket};
+use crate::nbd::tls::Tls;
 use crate::nbd::{Context, Denial, Export, Refusal, TlsOffer};
+use crate::server::config::{Config, invalid};
 use crate::{Error, ErrorKind, Pool, Volume};
 
 /// The volume that `--create` makes, and that the empty export name reaches.
-pub(super) const DEFAULT_VOLUME: &str = "default";
+pub(crate) const DEFAULT_VOLUME: &str = "default";
 /// How long a client that has hung up may take over its last replies, while a new one waits.
 const FAREWELL: Duration = Duration::from_secs(2);
 
 /// The settings, with their certificates loaded. A reload replaces them whole.
-pub(super) struct Policy {
+pub(crate) struct Policy {
     pub config: Config,
     pub tls: Option<Tls>,
 }
 
 impl Policy {
-    pub(super) fn new(config: Config) -> Result<Self, Error> {
+    pub(crate) fn new(config: Config) -> Result<Self, Error> {
         let tls = Tls::load(&config.tls)?;
         let policy = Self { config, tls };
         if policy.names_certificates() && !policy.tls.as_ref().is_some_and(|tls| tls.verifies_clients) {
@@ -48,14 +48,14 @@ impl Policy {
         self.config.access.iter().any(|rule| rule.certificate.is_some())
     }
 
-    pub(super) fn tls_offer(&self) -> TlsOffer {
+    pub(crate) fn tls_offer(&self) -> TlsOffer {
         self.tls
             .as_ref()
             .map_or(TlsOffer::None, |tls| if tls.required { TlsOffer::Required } else { TlsOffer::Optional })
     }
 }
 
-pub(super) struct Exports {
+pub(crate) struct Exports {
     pub pool: Pool,
     pub activity: Activity,
     /// For a pool on Ceph, which another server can take over. No answer leaves before it is confirmed.
@@ -64,7 +64,7 @@ pub(super) struct Exports {
 }
 
 /// What a client asks for as it enters transmission.
-pub(super) struct Entry<'a> {
+pub(crate) struct Entry<'a> {
     pub peer: &'a Peer,
     pub socket: &'a Arc<OwnedFd>,
     pub name: &'a str,
@@ -74,21 +74,21 @@ pub(super) struct Entry<'a> {
     pub resumed: Option<(u64, bool)>,
 }
 
-pub(super) fn unavailable(error: Error) -> Refusal {
+pub(crate) fn unavailable(error: Error) -> Refusal {
     let denial = if error.kind() == ErrorKind::InUse { Denial::Policy } else { Denial::Unknown };
     Refusal::new(denial, error.to_string())
 }
 
 impl Exports {
-    pub(super) fn new(pool: Pool, policy: Policy, lease: Option<Arc<Lease>>) -> Self {
+    pub(crate) fn new(pool: Pool, policy: Policy, lease: Option<Arc<Lease>>) -> Self {
         Self { pool, activity: Activity::default(), lease, policy: RefCell::new(policy.into()) }
     }
 
-    pub(super) fn policy(&self) -> Rc<Policy> {
+    pub(crate) fn policy(&self) -> Rc<Policy> {
         self.policy.borrow().clone()
     }
 
-    pub(super) fn set_policy(&self, policy: Policy) {
+    pub(crate) fn set_policy(&self, policy: Policy) {
         self.activity.for_each_throttle(|volume, throttle| {
             let (iops, bandwidth) = policy.config.limits_of(volume);
             throttle.set(iops, bandwidth);
@@ -97,7 +97,7 @@ impl Exports {
     }
 
     /// Visits the names that `peer` may see.
-    pub(super) async fn names(
+    pub(crate) async fn names(
         &self,
         peer: &Peer,
         mut visit: impl FnMut(&str) -> ControlFlow<()>,
@@ -109,7 +109,7 @@ impl Exports {
     }
 
     /// Finds an export without marking it as in use, and says whether `peer` may write it.
-    pub(super) async fn look(&self, peer: &Peer, name: &str) -> Result<(Volume, bool), Refusal> {
+    pub(crate) async fn look(&self, peer: &Peer, name: &str) -> Result<(Volume, bool), Refusal> {
         self.attach(peer, name, None).await
     }
 
@@ -134,13 +134,13 @@ impl Exports {
         Ok((volume, writable))
     }
 
-    pub(super) async fn contexts(&self, peer: &Peer, name: &str) -> Result<Vec<Context>, Refusal> {
+    pub(crate) async fn contexts(&self, peer: &Peer, name: &str) -> Result<Vec<Context>, Refusal> {
         // A rule covers a volume with all its snapshots, so whoever may see one may compare it with the others.
         let tags = self.look(peer, name).await?.0.snapshot_tags().await.map_err(unavailable)?;
         Ok([Context::Allocation].into_iter().chain(tags.into_iter().map(Context::DirtyBitmap)).collect())
     }
 
-    pub(super) async fn enter(&self, entry: Entry<'_>) -> Result<Session, Refusal> {
+    pub(crate) async fn enter(&self, entry: Entry<'_>) -> Result<Session, Refusal> {
         let Entry { peer, socket, name, structured, contexts, resumed } = entry;
         if matches!(peer.origin, Origin::Tcp { .. }) {
             limit_silence(socket, self.policy().config.dead_client_seconds())

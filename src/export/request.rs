@@ -7,7 +7,7 @@ use crate::{Buffer, Error, Volume, ZeroMode};
 /// The most extents in one BLOCK_STATUS reply, over all its contexts.
 const MAX_EXTENTS: usize = 4096;
 /// The memory that a BLOCK_STATUS may need.
-pub(super) const STATUS_BYTES: usize = MAX_EXTENTS * 32;
+pub(crate) const STATUS_BYTES: usize = MAX_EXTENTS * 32;
 
 /// A selected metadata context.
 pub(crate) struct StatusSource {

@@ -10,17 +10,17 @@ use rustls::ServerConnection;
 
 /// A socket whose calls never wait, whatever its mode.
 #[derive(Clone, Copy)]
-pub(in crate::server) struct Socket<'a>(pub &'a OwnedFd);
+pub(crate) struct Socket<'a>(pub &'a OwnedFd);
 
 impl Socket<'_> {
     /// Whether the peer will send nothing more than what has arrived.
-    pub(in crate::server) fn has_hung_up(self) -> bool {
+    pub(crate) fn has_hung_up(self) -> bool {
         let mut fds = [PollFd::new(self.0.as_fd(), PollFlags::from_bits_retain(libc::POLLRDHUP))];
         nix::poll::poll(&mut fds, PollTimeout::ZERO) == Ok(1)
     }
 
     /// Ends the connection, and every wait on it, whoever else holds the descriptor.
-    pub(in crate::server) fn shut_down(self) {
+    pub(crate) fn shut_down(self) {
         let _ = socket::shutdown(self.0.as_raw_fd(), Shutdown::Both);
     }
 }
@@ -50,14 +50,14 @@ impl Write for Socket<'_> {
     }
 }
 
-pub(super) struct Wire {
+pub(crate) struct Wire {
     pub socket: Arc<OwnedFd>,
     pub tls: Option<Box<ServerConnection>>,
 }
 
 impl Wire {
     /// Fills `first`, then `second`. A short count means that nothing more has arrived, and zero that nothing will.
-    pub(super) fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> io::Result<usize> {
+    pub(crate) fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> io::Result<usize> {
         let mut socket = Socket(&self.socket);
         let Some(tls) = &mut self.tls else {
             if first.is_empty() {
@@ -78,7 +78,7 @@ impl Wire {
     }
 
     /// Sends from `parts`. A short count, or [`Self::has_unsent`], means that the socket is full.
-    pub(super) fn send(&mut self, mut parts: &mut [IoSlice<'_>]) -> io::Result<usize> {
+    pub(crate) fn send(&mut self, mut parts: &mut [IoSlice<'_>]) -> io::Result<usize> {
         let mut socket = Socket(&self.socket);
         let full = |error: io::Error, count| if error.kind() == ErrorKind::WouldBlock { Ok(count) } else { Err(error) };
         let Some(tls) = &mut self.tls else { return socket.write_vectored(parts).or_else(|error| full(error, 0)) };
@@ -98,18 +98,18 @@ impl Wire {
         }
     }
 
-    pub(super) fn has_unsent(&self) -> bool {
+    pub(crate) fn has_unsent(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.wants_write())
     }
 
     /// Whether TLS has seen the peer's notice that it will send no more.
-    pub(super) fn is_closing(&self) -> bool {
+    pub(crate) fn is_closing(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| !tls.wants_read())
     }
 
     /// All that a peer sent before it hung up and that has not been received, if that is not too much to hold.
     /// Plain text stays in the socket; what TLS had to decrypt is added to `backlog`.
-    pub(super) fn last_words(&mut self, backlog: &mut Vec<u8>) -> Option<Vec<u8>> {
+    pub(crate) fn last_words(&mut self, backlog: &mut Vec<u8>) -> Option<Vec<u8>> {
         let mut bytes = vec![0; 64 << 10];
         if self.tls.is_some() {
             while let Ok(count @ 1..) = self.receive(&mut [], &mut bytes) {
@@ -132,7 +132,7 @@ impl Wire {
         None
     }
 
-    pub(super) fn close(&mut self) {
+    pub(crate) fn close(&mut self) {
         if let Some(tls) = &mut self.tls {
             tls.send_close_notify();
             let _ = tls.write_tls(&mut Socket(&self.socket));

@@ -1,18 +1,14 @@
 //! The front thread: accepting, handshakes, signals, the control socket, metrics and the watchdog.
 
-mod channel;
-mod greeter;
-mod io;
-mod lobby;
-
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub(crate) use crate::export::net::io::on_this_thread;
+use crate::export::net::io::{self, Io};
+use crate::export::net::lobby::{Lobby, Visit};
+use crate::nbd::greeter;
 use futures_util::future::{join, join_all};
-use io::Io;
-pub(super) use io::on_this_thread;
-use lobby::{Lobby, Visit};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -20,27 +16,27 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::task::spawn_local;
 
 use super::config::Count;
-use super::exports::{Exports, Policy};
-use super::listeners::Listener;
-use super::log::{self, Topic};
-use super::peer::{Origin, Peer};
 use super::systemd::{self, handover};
 use super::worker::Workers;
 use super::{control, metrics, process};
 use crate::Error;
+use crate::export::exports::{Exports, Policy};
+use crate::export::log::{self, Topic};
+use crate::export::net::listeners::Listener;
+use crate::export::peer::{Origin, Peer};
 
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_SCRAPERS: usize = 8;
 const HANDSHAKE_SECONDS: usize = 10;
 
-pub(super) struct Signals {
+pub(crate) struct Signals {
     terminate: Signal,
     interrupt: Signal,
     hang_up: Signal,
 }
 
 impl Signals {
-    pub(super) fn catch() -> std::io::Result<Self> {
+    pub(crate) fn catch() -> std::io::Result<Self> {
         let (terminate, interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         Ok(Self { terminate, interrupt, hang_up: signal(SignalKind::hangup())? })
     }
@@ -52,20 +48,20 @@ enum Service {
     Metrics,
 }
 
-pub(super) struct Front {
-    io: Io,
-    exports: Rc<Exports>,
-    workers: Workers,
+pub(crate) struct Front {
+    pub io: Io,
+    pub exports: Rc<Exports>,
+    pub workers: Workers,
     listeners: RefCell<Vec<(Service, AsyncFd<Listener>)>>,
     room: usize,
-    handshakes: Lobby,
+    pub handshakes: Lobby,
     scrapers: Lobby,
-    long_lists: Semaphore,
+    pub long_lists: Semaphore,
     stopping: Notify,
 }
 
 impl Front {
-    pub(super) fn new(
+    pub(crate) fn new(
         io: Io,
         exports: Rc<Exports>,
         workers: Workers,
@@ -87,12 +83,12 @@ impl Front {
         }))
     }
 
-    pub(super) async fn resume(&self, stored: handover::Stored) {
+    pub(crate) async fn resume(&self, stored: handover::Stored) {
         stored.resume(&self.exports).await.into_iter().for_each(|connection| self.workers.serve(connection));
     }
 
     /// Serves until the order to stop, and then until no handshake is left.
-    pub(super) async fn run(
+    pub(crate) async fn run(
         self: Rc<Self>,
         mut signals: Signals,
         control: &control::Listener,

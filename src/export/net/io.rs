@@ -13,18 +13,18 @@ use tokio_uring::buf::BoundedBuf;
 use tokio_uring::net::{TcpStream, UnixStream};
 
 use crate::Error;
+use crate::export::peer::Origin;
+use crate::nbd::connection::Socket;
 use crate::runtime::io_uring_problem;
-use crate::server::connection::Socket;
-use crate::server::peer::Origin;
 
 /// Which kind of runtime this thread has.
 #[derive(Clone, Copy)]
-pub(in crate::server) struct Io {
+pub(crate) struct Io {
     has_ring: bool,
 }
 
 /// Runs `work`, which may use `tokio::task::spawn_local`.
-pub(in crate::server) fn on_this_thread(work: impl AsyncFnOnce(Io) -> Result<(), Error>) -> Result<(), Error> {
+pub(crate) fn on_this_thread(work: impl AsyncFnOnce(Io) -> Result<(), Error>) -> Result<(), Error> {
     if io_uring_problem().is_none()
         && let Ok(runtime) = tokio_uring::Runtime::new(&tokio_uring::builder())
     {
@@ -36,12 +36,12 @@ pub(in crate::server) fn on_this_thread(work: impl AsyncFnOnce(Io) -> Result<(),
 
 /// Registers a socket that owns its descriptor.
 #[allow(unsafe_code)]
-pub(super) fn watch<T: AsRawFd>(socket: T) -> io::Result<AsyncFd<T>> {
+pub(crate) fn watch<T: AsRawFd>(socket: T) -> io::Result<AsyncFd<T>> {
     // SAFETY: the socket owns its descriptor, which stays open and the same until the registration drops it.
     Ok(unsafe { AsyncFd::register(socket) }?)
 }
 
-pub(super) enum Stream {
+pub(crate) enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
     Polled(AsyncFd<OwnedFd>),
@@ -49,7 +49,7 @@ pub(super) enum Stream {
 
 impl Io {
     /// A stream on a descriptor of its own, as tokio-uring never gives one back.
-    pub(super) fn stream(self, socket: &OwnedFd, origin: &Origin) -> io::Result<Stream> {
+    pub(crate) fn stream(self, socket: &OwnedFd, origin: &Origin) -> io::Result<Stream> {
         let socket = socket.try_clone()?;
         Ok(match origin {
             _ if !self.has_ring => Stream::Polled(watch(socket)?),
@@ -61,7 +61,7 @@ impl Io {
 
 impl Stream {
     /// From one to `limit` bytes. The end of the stream is an error.
-    pub(super) async fn read(&self, limit: usize) -> io::Result<Vec<u8>> {
+    pub(crate) async fn read(&self, limit: usize) -> io::Result<Vec<u8>> {
         let mut room = vec![0; limit].slice(..limit);
         let (count, room) = match self {
             Self::Tcp(stream) => stream.read(room).await,
@@ -73,7 +73,7 @@ impl Stream {
         if bytes.is_empty() { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(bytes) }
     }
 
-    pub(super) async fn write_all(&self, bytes: Vec<u8>) -> io::Result<()> {
+    pub(crate) async fn write_all(&self, bytes: Vec<u8>) -> io::Result<()> {
         match self {
             _ if bytes.is_empty() => Ok(()),
             Self::Tcp(stream) => stream.write_all(bytes).await.0,

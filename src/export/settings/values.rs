@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use crate::server::parse_size;
 
 /// Reads a choice, whatever the case of its letters.
-pub(in crate::server) fn in_any_case<'a, D: Deserializer<'a>, T: DeserializeOwned>(input: D) -> Result<T, D::Error> {
+pub(crate) fn in_any_case<'a, D: Deserializer<'a>, T: DeserializeOwned>(input: D) -> Result<T, D::Error> {
     let word = toml::Value::String(String::deserialize(input)?.to_ascii_lowercase());
     T::deserialize(word).map_err(|error| D::Error::custom(error.message()))
 }
@@ -18,7 +18,7 @@ pub(in crate::server) fn in_any_case<'a, D: Deserializer<'a>, T: DeserializeOwne
 /// Where to listen.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub(in crate::server) enum Address {
+pub(crate) enum Address {
     Tcp { host: String, port: u16 },
     Unix(PathBuf),
 }
@@ -67,7 +67,7 @@ impl From<Address> for String {
 /// A number of bytes, above zero.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "WrittenSize")]
-pub(in crate::server) struct Size(pub u64);
+pub(crate) struct Size(pub u64);
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a size: a number of bytes, or text such as \"10G\"")]
@@ -99,10 +99,10 @@ impl FromStr for Size {
 /// A number from 1 to `MAX`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "toml::Value")]
-pub(in crate::server) struct Count<const MAX: usize>(usize);
+pub(crate) struct Count<const MAX: usize>(usize);
 
 impl<const MAX: usize> Count<MAX> {
-    pub(in crate::server) fn get(self) -> usize {
+    pub(crate) fn get(self) -> usize {
         self.0
     }
 }
@@ -127,7 +127,7 @@ impl<const MAX: usize> FromStr for Count<MAX> {
 /// A folder with all that is under it, or one volume; with their snapshots. Empty for the whole pool.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub(in crate::server) struct Folder(String);
+pub(crate) struct Folder(String);
 
 impl TryFrom<String> for Folder {
     type Error = String;
@@ -152,14 +152,14 @@ impl From<Folder> for String {
 }
 
 impl Folder {
-    pub(in crate::server) fn holds(&self, name: &str) -> bool {
+    pub(crate) fn holds(&self, name: &str) -> bool {
         let is_inside = |rest: &str| rest.is_empty() || rest.starts_with(['/', '@']);
         self.0.is_empty()
             || name.strip_prefix(&self.0).is_some_and(is_inside) && !name.split('/').any(|part| part == "..")
     }
 
     /// Orders the folders that hold one name.
-    pub(super) fn depth(&self) -> usize {
+    pub(crate) fn depth(&self) -> usize {
         self.0.len()
     }
 }

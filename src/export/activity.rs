@@ -8,10 +8,10 @@ use std::time::{Instant, SystemTime};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::connection::Socket;
 use super::counters::{Counters, Totals};
 use super::peer::Peer;
 use super::throttle::Throttle;
+use crate::nbd::connection::Socket;
 use crate::runtime::Event;
 
 /// Totals are kept for this many volumes that have no client.
@@ -77,7 +77,7 @@ struct Served {
 }
 
 /// One connection in its transmission phase.
-pub(super) struct Client {
+pub(crate) struct Client {
     pub peer: Peer,
     pub socket: Arc<OwnedFd>,
     pub volume: String,
@@ -88,14 +88,14 @@ pub(super) struct Client {
 }
 
 /// A client's place among the connected. Dropping it leaves.
-pub(super) struct Seat {
+pub(crate) struct Seat {
     pub client: Arc<Client>,
     pub throttle: Arc<Throttle>,
     serial: u64,
     activity: Activity,
 }
 
-pub(super) fn unix_seconds() -> u64 {
+pub(crate) fn unix_seconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
@@ -122,12 +122,12 @@ impl Activity {
         ActivityReport { clients: clients.into_values().collect(), volumes, all }
     }
 
-    pub(super) fn connections(&self) -> usize {
+    pub(crate) fn connections(&self) -> usize {
         self.0.state.lock().connections
     }
 
     /// Seats `client`. It refuses a second writing host on a volume that is not shared, and returns the first.
-    pub(super) fn seat(&self, client: Client, shared: bool) -> Result<Seat, Arc<Client>> {
+    pub(crate) fn seat(&self, client: Client, shared: bool) -> Result<Seat, Arc<Client>> {
         let state = &mut *self.0.state.lock();
         let served = state.volumes.entry(client.volume_id.clone()).or_insert_with(|| Served {
             name: String::new(),
@@ -148,13 +148,13 @@ impl Activity {
         Ok(Seat { client, throttle: served.throttle.clone(), serial: state.serial, activity: self.clone() })
     }
 
-    pub(super) fn clients_of(&self, volume_id: &str) -> Vec<Arc<Client>> {
+    pub(crate) fn clients_of(&self, volume_id: &str) -> Vec<Arc<Client>> {
         let state = self.0.state.lock();
         state.volumes.get(volume_id).map(|served| served.clients.values().cloned().collect()).unwrap_or_default()
     }
 
     /// Whether a client that has hung up still holds its volume, for its last requests.
-    pub(super) fn has_departing_clients(&self) -> bool {
+    pub(crate) fn has_departing_clients(&self) -> bool {
         let state = self.0.state.lock();
         let clients: Vec<_> = state.volumes.values().flat_map(|served| served.clients.values().cloned()).collect();
         drop(state);
@@ -162,12 +162,12 @@ impl Activity {
     }
 
     /// Waits until `client` has left, and so until all its requests have ended.
-    pub(super) async fn departure_of(&self, client: &Arc<Client>) {
+    pub(crate) async fn departure_of(&self, client: &Arc<Client>) {
         let has_left = || !self.clients_of(&client.volume_id).iter().any(|other| Arc::ptr_eq(other, client));
         self.0.departure.until(has_left).await;
     }
 
-    pub(super) fn for_each_throttle(&self, visit: impl Fn(&str, &Throttle)) {
+    pub(crate) fn for_each_throttle(&self, visit: impl Fn(&str, &Throttle)) {
         self.0.state.lock().volumes.values().for_each(|served| visit(&served.name, &served.throttle));
     }
 }
@@ -196,8 +196,8 @@ impl Drop for Seat {
 mod tests {
     use std::os::unix::net::UnixStream;
 
-    use super::super::peer::Origin;
     use super::*;
+    use crate::export::peer::Origin;
 
     fn client(volume: &str, address: Option<&str>, writable: bool) -> Client {
         let origin = match address {

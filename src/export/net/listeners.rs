@@ -10,19 +10,19 @@ use std::{fmt, fs, io};
 use nix::errno::Errno;
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, SockaddrStorage, UnixAddr, sockopt};
 
-use super::config::{Address, invalid};
-use super::peer::Origin;
+use crate::export::peer::Origin;
+use crate::server::config::{Address, invalid};
 use crate::{Error, ErrorKind};
 
 /// An address with its host name resolved.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Endpoint {
+pub(crate) enum Endpoint {
     Tcp(SocketAddr),
     Unix(PathBuf),
 }
 
 impl Endpoint {
-    pub(super) fn resolve(address: &Address) -> Result<Self, Error> {
+    pub(crate) fn resolve(address: &Address) -> Result<Self, Error> {
         let unusable = |reason: &dyn fmt::Display| invalid(format!("cannot listen on {address}: {reason}"));
         match address {
             Address::Unix(path) if UnixAddr::new(path).is_err() => {
@@ -37,7 +37,7 @@ impl Endpoint {
     }
 
     /// Whether other machines could reach it.
-    pub(super) fn is_exposed(&self) -> bool {
+    pub(crate) fn is_exposed(&self) -> bool {
         matches!(self, Self::Tcp(address) if !address.ip().to_canonical().is_loopback())
     }
 }
@@ -57,7 +57,7 @@ enum Kind {
 }
 
 /// A listening socket that never blocks.
-pub(super) struct Listener {
+pub(crate) struct Listener {
     kind: Kind,
     pub endpoint: Endpoint,
     /// The inode of the socket file, if that is ours to remove.
@@ -66,7 +66,7 @@ pub(super) struct Listener {
 
 impl Listener {
     /// With `may_come_later`, an address that this host does not have yet is no error.
-    pub(super) fn bind(endpoint: &Endpoint, may_come_later: bool) -> Result<Self, Error> {
+    pub(crate) fn bind(endpoint: &Endpoint, may_come_later: bool) -> Result<Self, Error> {
         let bind = || match endpoint {
             Endpoint::Tcp(address) => {
                 let listener = match TcpListener::bind(address) {
@@ -96,7 +96,7 @@ impl Listener {
     }
 
     /// Takes over a socket that already listens.
-    pub(super) fn adopt(socket: OwnedFd) -> io::Result<Self> {
+    pub(crate) fn adopt(socket: OwnedFd) -> io::Result<Self> {
         if !socket::getsockopt(&socket, sockopt::AcceptConn)? {
             return Err(io::Error::other("it does not listen; the socket unit needs ListenStream= and Accept=no"));
         }
@@ -110,7 +110,7 @@ impl Listener {
         Ok(Self { kind: Kind::Unix(listener), endpoint: Endpoint::Unix(path), made: None })
     }
 
-    pub(super) fn accept(&self) -> io::Result<(OwnedFd, Origin)> {
+    pub(crate) fn accept(&self) -> io::Result<(OwnedFd, Origin)> {
         match &self.kind {
             Kind::Tcp(listener) => {
                 let (stream, address) = listener.accept()?;
@@ -152,7 +152,7 @@ impl Drop for Listener {
 }
 
 /// Has the kernel end a TCP connection whose peer has been silent for `seconds`, so that it lets go of its volume.
-pub(super) fn limit_silence(socket: &OwnedFd, seconds: u32) -> io::Result<()> {
+pub(crate) fn limit_silence(socket: &OwnedFd, seconds: u32) -> io::Result<()> {
     socket::setsockopt(socket, sockopt::KeepAlive, &true)?;
     socket::setsockopt(socket, sockopt::TcpKeepIdle, &seconds.div_ceil(2))?;
     socket::setsockopt(socket, sockopt::TcpKeepInterval, &seconds.div_ceil(12))?;

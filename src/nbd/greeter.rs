@@ -5,15 +5,15 @@ use std::ops::ControlFlow;
 
 use tokio::sync::SemaphorePermit;
 
-use super::Front;
 use super::channel::Channel;
-use super::lobby::Visit;
-use crate::nbd::{Denial, Handshake, Question, Refusal, Step};
-use crate::server::connection::{Connection, Progress, Session};
-use crate::server::exports::Entry;
-use crate::server::log::{self, Topic};
-use crate::server::peer::{Origin, Peer};
-use crate::server::tls;
+use super::connection::{Connection, Progress, Session};
+use super::tls;
+use super::{Denial, Handshake, Question, Refusal, Step};
+use crate::export::exports::Entry;
+use crate::export::log::{self, Topic};
+use crate::export::net::lobby::Visit;
+use crate::export::peer::{Origin, Peer};
+use crate::server::front::Front;
 
 /// A list of exports up to this many bytes needs no permit.
 const SHORT_LIST: usize = 16 << 10;
@@ -29,7 +29,7 @@ struct Greeter<'a> {
 }
 
 /// Passes the client on to a worker if it enters transmission.
-pub(super) async fn greet(front: &Front, visit: &Visit, origin: Origin) {
+pub(crate) async fn greet(front: &Front, visit: &Visit, origin: Origin) {
     let handshake = Handshake::new(front.exports.policy().tls_offer());
     let peer = Peer { origin, tls: false, certificate_names: Vec::new() };
     let mut greeter = Greeter { front, visit, peer, handshake, permit: None };

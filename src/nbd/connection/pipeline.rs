@@ -9,16 +9,16 @@ use super::Session;
 use super::credit::{Budget, Charge, Credit};
 use super::intake::Piece;
 use super::outbox::Outbox;
-use super::rhythm::Rhythm;
 use crate::Buffer;
+use crate::export::log::{self, Topic};
+use crate::export::request::{Reply, execute};
+use crate::export::rhythm::Rhythm;
+use crate::export::throttle::Booking;
 use crate::nbd::reply::{self, Head};
 use crate::nbd::{Command, ErrorCode, Failure, Operation, Request, RequestReader};
-use crate::server::log::{self, Topic};
-use crate::server::request::{Reply, execute};
-use crate::server::throttle::Booking;
 
 /// A request that has not been answered in full.
-pub(super) struct Open {
+pub(crate) struct Open {
     pub request: Request,
     /// Missing if the request is not valid.
     pub operation: Option<Operation>,
@@ -31,7 +31,7 @@ pub(super) struct Open {
 }
 
 /// A request, or a piece of one, ready to run.
-pub(super) struct Job {
+pub(crate) struct Job {
     /// Missing for an early flush, which no request has asked for.
     pub key: Option<usize>,
     pub operation: Operation,
@@ -40,7 +40,7 @@ pub(super) struct Job {
     pub charge: Charge,
 }
 
-pub(super) struct Finished {
+pub(crate) struct Finished {
     key: Option<usize>,
     offset: u64,
     reply: Reply,
@@ -48,7 +48,7 @@ pub(super) struct Finished {
 }
 
 impl Job {
-    pub(super) async fn run(self, session: &Session) -> Finished {
+    pub(crate) async fn run(self, session: &Session) -> Finished {
         let reply = execute(&session.volume, self.operation, &session.sources, self.payload, self.flush_follows).await;
         if let Some(lease) = &session.lease {
             lease.confirm().await;
@@ -59,7 +59,7 @@ impl Job {
 
 /// Where a connection stood when it was handed over, with no job running.
 #[derive(Default, Serialize, Deserialize)]
-pub(in crate::server) struct Progress {
+pub(crate) struct Progress {
     /// The request that was being worked on, how many of its bytes are done, and how it has failed.
     current: Option<(Request, u32, Option<Failure>)>,
     /// Received and not acted on.
@@ -72,12 +72,12 @@ pub(in crate::server) struct Progress {
 
 impl Progress {
     /// Whether it stood between two requests, with nothing owed.
-    pub(in crate::server) fn is_idle(&self) -> bool {
+    pub(crate) fn is_idle(&self) -> bool {
         self.current.is_none() && self.input.is_empty() && self.output.is_empty()
     }
 }
 
-pub(super) struct Pipeline<'a> {
+pub(crate) struct Pipeline<'a> {
     pub session: &'a Session,
     pub reader: RequestReader,
     pub open: Slab<Open>,
@@ -95,7 +95,7 @@ pub(super) struct Pipeline<'a> {
 }
 
 impl<'a> Pipeline<'a> {
-    pub(super) fn new(session: &'a Session, budget: Budget, progress: &Progress) -> Self {
+    pub(crate) fn new(session: &'a Session, budget: Budget, progress: &Progress) -> Self {
         let mut pipeline = Self {
             session,
             reader: RequestReader::default(),
@@ -123,7 +123,7 @@ impl<'a> Pipeline<'a> {
         pipeline
     }
 
-    pub(super) fn progress(&self, backlog: &[u8]) -> Progress {
+    pub(crate) fn progress(&self, backlog: &[u8]) -> Progress {
         let payload = self.piece.as_ref().map_or(&[][..], |piece| &piece.buffer[..piece.filled]);
         Progress {
             current: self
@@ -136,7 +136,7 @@ impl<'a> Pipeline<'a> {
     }
 
     /// A flush that overlaps the trip of a WRITE's reply to the client, and of its FLUSH back.
-    pub(super) fn early_flush(&mut self) -> Option<Job> {
+    pub(crate) fn early_flush(&mut self) -> Option<Job> {
         let is_due = std::mem::take(&mut self.expects_flush) && self.open.is_empty() && !self.ended;
         let operation = Operation { command: Command::Flush, offset: 0, length: 0, fua: false };
         is_due.then(|| Job {
@@ -148,7 +148,7 @@ impl<'a> Pipeline<'a> {
         })
     }
 
-    pub(super) fn finish(&mut self, Finished { key, offset, reply, charge }: Finished) {
+    pub(crate) fn finish(&mut self, Finished { key, offset, reply, charge }: Finished) {
         let Some(key) = key else { return };
         let open = &mut self.open[key];
         let request = open.request;
@@ -186,7 +186,7 @@ impl<'a> Pipeline<'a> {
         self.conclude_if_complete(key);
     }
 
-    pub(super) fn conclude_if_complete(&mut self, key: usize) {
+    pub(crate) fn conclude_if_complete(&mut self, key: usize) {
         if self.open[key].running > 0 || self.current == Some(key) {
             return;
         }
@@ -209,7 +209,7 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Drops whatever has not begun. Running jobs finish.
-    pub(super) fn end(&mut self) {
+    pub(crate) fn end(&mut self) {
         self.ended = true;
         self.current = None;
         if let Some(piece) = self.piece.take() {

@@ -8,7 +8,7 @@ use crate::nbd::Command;
 const REPEATS: u32 = 3;
 
 #[derive(Default)]
-pub(super) struct Rhythm {
+pub(crate) struct Rhythm {
     /// WRITEs since the last FLUSH, and between the last two.
     writes: u32,
     period: u32,
@@ -17,7 +17,7 @@ pub(super) struct Rhythm {
 
 impl Rhythm {
     /// Takes each command in turn, and returns whether a FLUSH is likely to come next.
-    pub(super) fn flush_follows(&mut self, command: Command) -> bool {
+    pub(crate) fn flush_follows(&mut self, command: Command) -> bool {
         match command {
             Command::Write => self.writes = self.writes.saturating_add(1),
             Command::Flush if self.writes > 0 => {

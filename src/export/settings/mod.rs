@@ -1,0 +1,4 @@
+//! Access rules and limits.
+
+pub(crate) mod access;
+pub(crate) mod values;
