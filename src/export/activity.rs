@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::counters::{Counters, Totals};
+use super::net::Socket;
 use super::peer::Peer;
 use super::throttle::Throttle;
-use crate::nbd::connection::Socket;
 use crate::runtime::Event;
 
 /// Totals are kept for this many volumes that have no client.
@@ -84,18 +84,18 @@ pub(crate) struct Client {
     pub volume_id: String,
     pub writable: bool,
     pub since: u64,
-    pub counters: Counters,
+    pub(super) counters: Counters,
 }
 
 /// A client's place among the connected. Dropping it leaves.
-pub(crate) struct Seat {
+pub(super) struct Seat {
     pub client: Arc<Client>,
     pub throttle: Arc<Throttle>,
     serial: u64,
     activity: Activity,
 }
 
-pub(crate) fn unix_seconds() -> u64 {
+pub(super) fn unix_seconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
@@ -127,7 +127,7 @@ impl Activity {
     }
 
     /// Seats `client`. It refuses a second writing host on a volume that is not shared, and returns the first.
-    pub(crate) fn seat(&self, client: Client, shared: bool) -> Result<Seat, Arc<Client>> {
+    pub(super) fn seat(&self, client: Client, shared: bool) -> Result<Seat, Arc<Client>> {
         let state = &mut *self.0.state.lock();
         let served = state.volumes.entry(client.volume_id.clone()).or_insert_with(|| Served {
             name: String::new(),
@@ -148,7 +148,7 @@ impl Activity {
         Ok(Seat { client, throttle: served.throttle.clone(), serial: state.serial, activity: self.clone() })
     }
 
-    pub(crate) fn clients_of(&self, volume_id: &str) -> Vec<Arc<Client>> {
+    pub(super) fn clients_of(&self, volume_id: &str) -> Vec<Arc<Client>> {
         let state = self.0.state.lock();
         state.volumes.get(volume_id).map(|served| served.clients.values().cloned().collect()).unwrap_or_default()
     }
@@ -162,12 +162,12 @@ impl Activity {
     }
 
     /// Waits until `client` has left, and so until all its requests have ended.
-    pub(crate) async fn departure_of(&self, client: &Arc<Client>) {
+    pub(super) async fn departure_of(&self, client: &Arc<Client>) {
         let has_left = || !self.clients_of(&client.volume_id).iter().any(|other| Arc::ptr_eq(other, client));
         self.0.departure.until(has_left).await;
     }
 
-    pub(crate) fn for_each_throttle(&self, visit: impl Fn(&str, &Throttle)) {
+    pub(super) fn for_each_throttle(&self, visit: impl Fn(&str, &Throttle)) {
         self.0.state.lock().volumes.values().for_each(|served| visit(&served.name, &served.throttle));
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::nbd::Command;
+use super::request::Command;
 
 /// Upper bounds of the latency histogram, in microseconds. One more bucket takes the rest.
 pub(crate) const LATENCY_BOUNDS: [u64; 9] = [100, 250, 500, 1_000, 2_500, 10_000, 50_000, 250_000, 1_000_000];
@@ -43,7 +43,7 @@ struct LiveTally {
 
 /// Written by one thread, read by any.
 #[derive(Default)]
-pub(crate) struct Counters {
+pub(super) struct Counters {
     kinds: [LiveTally; 4],
     errors: AtomicU64,
 }
@@ -53,7 +53,7 @@ fn add(counter: &AtomicU64, amount: u64) {
 }
 
 impl Counters {
-    pub(crate) fn record(&self, command: Option<Command>, length: u32, latency: Duration, failed: bool) {
+    pub(super) fn record(&self, command: Option<Command>, length: u32, latency: Duration, failed: bool) {
         let (kind, bytes) = match command {
             Some(Command::Read) => (0, length),
             Some(Command::Write) => (1, length),
@@ -66,7 +66,7 @@ impl Counters {
         if failed { add(&self.errors, 1) } else { add(&tally.bytes, bytes.into()) }
     }
 
-    pub(crate) fn add_to(&self, totals: &mut Totals) {
+    pub(super) fn add_to(&self, totals: &mut Totals) {
         totals.errors += self.errors.load(Relaxed);
         let sums = [&mut totals.read, &mut totals.write, &mut totals.flush, &mut totals.other];
         for (sum, live) in sums.into_iter().zip(&self.kinds) {

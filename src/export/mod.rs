@@ -1,12 +1,32 @@
-//! What front ends share.
+//! What front ends share: opening a volume by name, who holds what, access rules, limits, counters, and running a request.
+//!
+//! A front end implements [`FrontEnd`]. It opens volumes through [`Exports`], and works on one through its [`Session`].
 
-pub(crate) mod activity;
-pub(crate) mod counters;
-pub(crate) mod exports;
+mod activity;
+mod counters;
+mod exports;
+mod front_end;
 pub(crate) mod log;
 pub(crate) mod net;
-pub(crate) mod peer;
-pub(crate) mod request;
-pub(crate) mod rhythm;
+mod parked;
+mod peer;
+mod request;
+mod rhythm;
+mod session;
 pub(crate) mod settings;
-pub(crate) mod throttle;
+#[cfg(test)]
+mod tests;
+mod throttle;
+
+pub(crate) use activity::{Activity, ActivityReport, VolumeReport};
+pub(crate) use counters::{LATENCY_BOUNDS, Tally, Totals};
+pub(crate) use exports::{Cause, DEFAULT_VOLUME, Exports, Refused};
+pub(crate) use front_end::{Connection, FrontEnd, Stop, StopSign};
+pub(crate) use parked::Parked;
+pub(crate) use peer::{Origin, Peer};
+#[cfg(test)]
+pub(crate) use request::execute;
+pub(crate) use request::{Command, MAX_EXTENTS, Map, Operation, Reply};
+pub(crate) use rhythm::Rhythm;
+pub(crate) use session::Session;
+pub(crate) use throttle::Booking;

@@ -33,6 +33,11 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
+    /// As it is known before any TLS.
+    pub(crate) fn new(origin: Origin) -> Self {
+        Self { origin, tls: false, certificate_names: Vec::new() }
+    }
+
     /// The machine that it runs on; nothing for this one.
     pub(crate) fn host(&self) -> Option<IpAddr> {
         let Origin::Tcp { address, server } = self.origin else { return None };

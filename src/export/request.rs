@@ -1,36 +1,54 @@
 //! Carrying out one request on a volume. It needs no socket, timer or server.
 
-use crate::nbd::reply::Descriptor;
-use crate::nbd::{Command, Context, Failure, Operation};
-use crate::{Buffer, Error, Volume, ZeroMode};
+use crate::{Buffer, Error, Extent, Volume, ZeroMode};
 
-/// The most extents in one BLOCK_STATUS reply, over all its contexts.
-const MAX_EXTENTS: usize = 4096;
-/// The memory that a BLOCK_STATUS may need.
-pub(crate) const STATUS_BYTES: usize = MAX_EXTENTS * 32;
+/// The most extents in one reply, over all its maps.
+pub(crate) const MAX_EXTENTS: usize = 4096;
 
-/// A selected metadata context.
-pub(crate) struct StatusSource {
-    pub context: Context,
-    /// For a dirty bitmap, the snapshot that it compares with.
-    pub base: Option<Volume>,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Command {
+    Read,
+    Write,
+    Flush,
+    Trim,
+    Cache,
+    WriteZeroes { no_hole: bool, fast: bool },
+    BlockStatus { only_one: bool },
+}
+
+/// A valid request, or a piece of one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Operation {
+    pub command: Command,
+    pub offset: u64,
+    pub length: u32,
+    /// Set only on commands that change the volume.
+    pub fua: bool,
+}
+
+/// What [`Command::BlockStatus`] can report.
+#[derive(Clone, Copy)]
+pub(crate) enum Map<'a> {
+    Allocation,
+    /// What has changed since the snapshot with this tag.
+    ChangesSince(&'a str),
 }
 
 #[derive(Debug)]
 pub(crate) enum Reply {
     Done,
     Data(Buffer),
-    /// One list for each source.
-    Status(Vec<Vec<Descriptor>>),
-    Failed(Failure),
+    /// One list for each map.
+    Status(Vec<Vec<Extent>>),
+    Failed(Error),
 }
 
-/// Runs `operation`. Only a WRITE has a `payload` and heeds the hint `flush_follows`, and only BLOCK_STATUS looks at
-/// `sources`.
+/// Runs `operation`. Only a write has a `payload` and heeds the hint `flush_follows`. A status reports one map for each
+/// of `bases`: the changes since that snapshot, or else the allocation.
 pub(crate) async fn execute(
     volume: &Volume,
     operation: Operation,
-    sources: &[StatusSource],
+    bases: &[Option<Volume>],
     payload: Buffer,
     flush_follows: bool,
 ) -> Reply {
@@ -50,33 +68,28 @@ pub(crate) async fn execute(
         Command::WriteZeroes { no_hole, fast } => {
             Box::pin(volume.zero(offset, length, ZeroMode { provision: no_hole, fast })).await.map(done)
         }
-        Command::BlockStatus { only_one } => Box::pin(status(volume, sources, offset, length, only_one)).await,
+        Command::BlockStatus { only_one } => Box::pin(status(volume, bases, offset, length, only_one)).await,
     };
     if operation.fua && outcome.is_ok() {
         outcome = volume.flush().await.map(done);
     }
-    let fast_zero = matches!(operation.command, Command::WriteZeroes { fast: true, .. });
-    outcome.unwrap_or_else(|error| Reply::Failed(Failure::from_error(&error, fast_zero)))
+    outcome.unwrap_or_else(Reply::Failed)
 }
 
 async fn status(
     volume: &Volume,
-    sources: &[StatusSource],
+    bases: &[Option<Volume>],
     offset: u64,
     length: u64,
     one: bool,
 ) -> Result<Reply, Error> {
-    let mut lists = Vec::with_capacity(sources.len());
-    for source in sources {
-        let limit = if one { 1 } else { MAX_EXTENTS / sources.len() };
-        let extents = match &source.base {
+    let mut lists = Vec::with_capacity(bases.len());
+    for base in bases {
+        let limit = if one { 1 } else { MAX_EXTENTS / bases.len() };
+        lists.push(match base {
             Some(base) => volume.changes_since(base, offset, length, limit).await?,
             None => volume.allocation(offset, length, limit).await?,
-        };
-        // No extent is longer than the request, whose length has 32 bits.
-        let described =
-            extents.iter().map(|one| Descriptor { length: one.length as u32, flags: source.context.flags(one.set) });
-        lists.push(described.collect());
+        });
     }
     Ok(Reply::Status(lists))
 }

@@ -2,7 +2,7 @@
 //!
 //! A wrong guess costs one device flush, and ends the guessing until the client has kept time again.
 
-use crate::nbd::Command;
+use super::request::Command;
 
 /// How often in a row the same number of WRITEs must have come between two FLUSHes.
 const REPEATS: u32 = 3;

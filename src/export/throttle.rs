@@ -38,7 +38,7 @@ impl Rate {
 }
 
 #[derive(Default)]
-pub(crate) struct Throttle {
+pub(super) struct Throttle {
     requests: Rate,
     bytes: Rate,
     revision: AtomicU64,
@@ -53,21 +53,21 @@ pub(crate) struct Booking {
 }
 
 impl Throttle {
-    pub(crate) fn set(&self, iops: Option<u64>, bandwidth: Option<u64>) {
+    pub(super) fn set(&self, iops: Option<u64>, bandwidth: Option<u64>) {
         if self.requests.set(iops.unwrap_or(0)) | self.bytes.set(bandwidth.unwrap_or(0)) {
             self.revision.fetch_add(1, Release);
         }
     }
 
     /// Books one request. With no booking, it may begin at once.
-    pub(crate) fn book(&self, bytes: u32, now: Instant) -> Option<Booking> {
+    pub(super) fn book(&self, bytes: u32, now: Instant) -> Option<Booking> {
         let revision = self.revision.load(Acquire);
         let time = self.requests.book(1, now).max(self.bytes.book(bytes.into(), now))?;
         Some(Booking { time, bytes, revision })
     }
 
     /// The booking if it still has to wait, made anew if the limits have changed.
-    pub(crate) fn review(&self, booking: Booking, now: Instant) -> Option<Booking> {
+    pub(super) fn review(&self, booking: Booking, now: Instant) -> Option<Booking> {
         let is_stale = booking.revision != self.revision.load(Acquire);
         if is_stale { self.book(booking.bytes, now) } else { Some(booking).filter(|_| booking.time > now) }
     }

@@ -1,6 +1,6 @@
 //! What clients send.
 
-use crate::nbd::{Context, Export, Handshake, Question, RequestReader, Step, TlsOffer, reply};
+use crate::nbd::protocol::{Context, Export, Handshake, Question, RequestReader, Step, TlsOffer, reply};
 
 const SIZE: u64 = 1 << 30;
 

@@ -5,19 +5,19 @@ use std::sync::Arc;
 
 use rustls::{ServerConfig, ServerConnection};
 
-use crate::export::net::io::Stream;
+use crate::export::net::Stream;
 
-pub(crate) struct Channel {
+pub(super) struct Channel {
     stream: Stream,
     pub tls: Option<Box<ServerConnection>>,
 }
 
 impl Channel {
-    pub(crate) fn new(stream: Stream) -> Self {
+    pub(super) fn new(stream: Stream) -> Self {
         Self { stream, tls: None }
     }
 
-    pub(crate) async fn start_tls(&mut self, config: Arc<ServerConfig>) -> io::Result<&ServerConnection> {
+    pub(super) async fn start_tls(&mut self, config: Arc<ServerConfig>) -> io::Result<&ServerConnection> {
         let tls = self.tls.insert(Box::new(ServerConnection::new(config).map_err(io::Error::other)?));
         while tls.is_handshaking() {
             take_records(&self.stream, tls).await?;
@@ -25,7 +25,7 @@ impl Channel {
         Ok(tls)
     }
 
-    pub(crate) async fn read(&mut self, limit: usize) -> io::Result<Vec<u8>> {
+    pub(super) async fn read(&mut self, limit: usize) -> io::Result<Vec<u8>> {
         let Some(tls) = &mut self.tls else { return self.stream.read(limit).await };
         let mut bytes = vec![0; limit];
         loop {
@@ -40,7 +40,7 @@ impl Channel {
         }
     }
 
-    pub(crate) async fn write_all(&mut self, bytes: Vec<u8>) -> io::Result<()> {
+    pub(super) async fn write_all(&mut self, bytes: Vec<u8>) -> io::Result<()> {
         let Some(tls) = &mut self.tls else { return self.stream.write_all(bytes).await };
         for part in bytes.chunks(32 << 10) {
             tls.writer().write_all(part)?;
@@ -49,7 +49,7 @@ impl Channel {
         Ok(())
     }
 
-    pub(crate) async fn say_goodbye(&mut self) -> io::Result<()> {
+    pub(super) async fn say_goodbye(&mut self) -> io::Result<()> {
         let Some(tls) = &mut self.tls else { return Ok(()) };
         tls.send_close_notify();
         send_records(&self.stream, tls).await

@@ -2,25 +2,34 @@
 
 use std::io::{self, ErrorKind};
 use std::ops::ControlFlow;
+use std::rc::Rc;
 
-use tokio::sync::SemaphorePermit;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::channel::Channel;
-use super::connection::{Connection, Progress, Session};
-use super::tls;
-use super::{Denial, Handshake, Question, Refusal, Step};
-use crate::export::exports::Entry;
+use super::connection::{Budget, Connection, Progress};
+use super::protocol::{Context, Denial, Export, Handshake, Question, Refusal, Step, TlsOffer};
+use super::tls::{self, Tls};
 use crate::export::log::{self, Topic};
-use crate::export::net::lobby::Visit;
-use crate::export::peer::{Origin, Peer};
-use crate::server::front::Front;
+use crate::export::net::{Door, Visit};
+use crate::export::{Exports, Origin, Peer, Session};
 
 /// A list of exports up to this many bytes needs no permit.
 const SHORT_LIST: usize = 16 << 10;
 const LONGEST_LIST: usize = 8 << 20;
 
+/// What all handshakes share.
+pub(super) struct Reception {
+    pub door: Door,
+    pub exports: Rc<Exports>,
+    pub tls: Box<dyn Fn() -> Option<Tls>>,
+    pub budget: Budget,
+    pub long_lists: Semaphore,
+}
+
 struct Greeter<'a> {
-    front: &'a Front,
+    reception: &'a Reception,
+    tls: Option<Tls>,
     visit: &'a Visit,
     peer: Peer,
     handshake: Handshake,
@@ -28,17 +37,17 @@ struct Greeter<'a> {
     permit: Option<SemaphorePermit<'a>>,
 }
 
-/// Passes the client on to a worker if it enters transmission.
-pub(crate) async fn greet(front: &Front, visit: &Visit, origin: Origin) {
-    let handshake = Handshake::new(front.exports.policy().tls_offer());
-    let peer = Peer { origin, tls: false, certificate_names: Vec::new() };
-    let mut greeter = Greeter { front, visit, peer, handshake, permit: None };
+/// Returns the connection if the client enters transmission.
+pub(super) async fn greet(reception: &Reception, visit: &Visit, origin: Origin) -> Option<Connection> {
+    let tls = (reception.tls)();
+    let handshake = Handshake::new(tls.as_ref().map_or(TlsOffer::None, Tls::offer));
+    let mut greeter = Greeter { reception, tls, visit, peer: Peer::new(origin), handshake, permit: None };
     match greeter.haggle().await {
         Ok(Some(connection)) => {
-            let client = &connection.session.seat.client;
+            let client = connection.session.client();
             let mode = if client.writable { "" } else { ", read-only" };
             log::note(Topic::Connection, format_args!("{}: {} connected{mode}", client.volume, client.peer));
-            front.workers.serve(connection);
+            return Some(connection);
         }
         Ok(None) => {}
         // Clients that only look hang up as they please.
@@ -49,12 +58,12 @@ pub(crate) async fn greet(front: &Front, visit: &Visit, origin: Origin) {
             ) => {}
         Err(error) => log::note(Topic::Refusal, format_args!("refused {}: {error}", greeter.peer)),
     }
+    None
 }
 
 impl Greeter<'_> {
     async fn haggle(&mut self) -> io::Result<Option<Connection>> {
-        let policy = self.front.exports.policy();
-        let mut channel = Channel::new(self.front.io.stream(&self.visit.socket, &self.peer.origin)?);
+        let mut channel = Channel::new(self.reception.door.stream(self.visit, &self.peer.origin)?);
         loop {
             let output = self.handshake.take_output();
             if !output.is_empty() {
@@ -69,7 +78,7 @@ impl Greeter<'_> {
                 Step::Refuse(refusal) => Err(refusal),
                 Step::Ask(question) => self.answer(question).await,
                 Step::StartTls => {
-                    let config = policy.tls.as_ref().map(|tls| tls.config.clone()).ok_or(ErrorKind::Unsupported)?;
+                    let config = self.tls.as_ref().map(|tls| tls.config.clone()).ok_or(ErrorKind::Unsupported)?;
                     channel.write_all(self.handshake.take_output()).await?;
                     self.peer.certificate_names = tls::client_names(channel.start_tls(config).await?);
                     self.peer.tls = true;
@@ -82,11 +91,12 @@ impl Greeter<'_> {
             };
             match outcome {
                 Ok(None) => {}
-                Ok(Some(session)) => {
+                Ok(Some((session, export))) => {
                     self.confirm_lease().await?;
-                    self.front.handshakes.mark_seated(self.visit);
+                    self.reception.door.mark_seated(self.visit);
                     channel.write_all(self.handshake.take_output()).await?;
-                    return Ok(Some(Connection { session, tls: channel.tls, progress: Progress::default() }));
+                    let (progress, budget) = (Progress::default(), self.reception.budget.clone());
+                    return Ok(Some(Connection { session, export, tls: channel.tls, progress, budget }));
                 }
                 Err(refusal) => {
                     // Clients try extensions as a matter of course.
@@ -102,30 +112,32 @@ impl Greeter<'_> {
     }
 
     async fn confirm_lease(&self) -> io::Result<()> {
-        let Some(lease) = &self.front.exports.lease else { return Ok(()) };
         tokio::select! {
             biased;
-            () = lease.confirm() => Ok(()),
+            () = self.reception.exports.confirm() => Ok(()),
             () = self.visit.overdue() => Err(io::Error::other("the Ceph cluster does not answer")),
         }
     }
 
-    async fn answer(&mut self, question: Question) -> Result<Option<Session>, Refusal> {
-        let (exports, peer) = (&self.front.exports, &self.peer);
+    async fn answer(&mut self, question: Question) -> Result<Option<(Session, Export)>, Refusal> {
+        let (exports, peer) = (&self.reception.exports, &self.peer);
         match question {
             Question::List => self.list().await?,
-            Question::Contexts { name } => self.handshake.offer_contexts(exports.contexts(peer, &name).await?)?,
+            Question::Contexts { name } => {
+                let bitmaps = exports.snapshot_tags(peer, &name).await?.into_iter().map(Context::DirtyBitmap);
+                self.handshake.offer_contexts([Context::Allocation].into_iter().chain(bitmaps).collect())?;
+            }
             Question::Export { name, enter: false } => {
-                let (volume, writable) = exports.look(peer, &name).await?;
-                self.handshake.grant(volume.name(), volume.size(), writable);
+                let offer = exports.look(peer, &name).await?;
+                self.handshake.grant(&offer.name, offer.size, offer.writable);
             }
             Question::Export { name, enter: true } => {
                 let (structured, contexts) = (self.handshake.is_structured(), self.handshake.contexts_for(&name));
-                let entry =
-                    Entry { peer, socket: &self.visit.socket, name: &name, structured, contexts, resumed: None };
-                let session = exports.enter(entry).await?;
-                self.handshake.grant(session.volume.name(), session.export.size, session.export.writable);
-                return Ok(Some(session));
+                let maps: Vec<_> = contexts.iter().map(Context::map).collect();
+                let session = exports.enter(peer, &self.visit.socket, &name, &maps).await?;
+                let export = Export { size: session.size(), writable: session.client().writable, structured, contexts };
+                self.handshake.grant(&session.client().volume, export.size, export.writable);
+                return Ok(Some((session, export)));
             }
         }
         Ok(None)
@@ -136,7 +148,7 @@ impl Greeter<'_> {
         if self.list_within(SHORT_LIST).await? {
             return Ok(());
         }
-        self.permit = self.front.long_lists.acquire().await.ok();
+        self.permit = self.reception.long_lists.acquire().await.ok();
         match self.list_within(LONGEST_LIST).await? {
             true => Ok(()),
             false => Err(Refusal::new(Denial::TooBig, "there are too many volumes to list; use `softpool list`")),
@@ -149,7 +161,7 @@ impl Greeter<'_> {
             handshake.list(name);
             if handshake.output_length() > limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
-        self.front.exports.names(&self.peer, add).await?;
+        self.reception.exports.names(&self.peer, add).await?;
         let fits = handshake.output_length() <= limit;
         if fits {
             handshake.end_list()

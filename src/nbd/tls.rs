@@ -1,21 +1,42 @@
 //! Certificates: loading ours, and reading the names in a client's.
 
 use std::fmt::Display;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use serde::{Deserialize, Serialize};
 
+use super::protocol::TlsOffer;
 use crate::Error;
-use crate::server::config::{TlsConfig, TlsMode, invalid};
+use crate::export::settings::{in_any_case, invalid};
 
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct TlsConfig {
+    #[serde(deserialize_with = "in_any_case")]
+    pub mode: Option<TlsMode>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub client_ca: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum TlsMode {
+    Off,
+    Optional,
+    Required,
+}
+
+#[derive(Clone)]
 pub(crate) struct Tls {
     pub required: bool,
     pub verifies_clients: bool,
-    pub config: Arc<ServerConfig>,
+    pub(super) config: Arc<ServerConfig>,
 }
 
 fn unusable(path: &Path, role: &str, reason: impl Display) -> Error {
@@ -35,6 +56,10 @@ fn certificates(path: &Path, role: &str) -> Result<Vec<CertificateDer<'static>>,
 }
 
 impl Tls {
+    pub(super) fn offer(&self) -> TlsOffer {
+        if self.required { TlsOffer::Required } else { TlsOffer::Optional }
+    }
+
     pub(crate) fn load(settings: &TlsConfig) -> Result<Option<Self>, Error> {
         let (chain, key) = match (settings.mode, &settings.certificate, &settings.key) {
             (Some(TlsMode::Off), ..) => return Ok(None),
@@ -71,7 +96,7 @@ impl Tls {
 }
 
 /// The common names and DNS names in the certificate that the client has proved to be its own.
-pub(crate) fn client_names(session: &ServerConnection) -> Vec<String> {
+pub(super) fn client_names(session: &ServerConnection) -> Vec<String> {
     let own = session.peer_certificates().and_then(<[_]>::first);
     let Some(certificate) = own.and_then(|der| webpki::EndEntityCert::try_from(der).ok()) else { return Vec::new() };
     common_names(certificate.subject()).chain(certificate.valid_dns_names()).map(String::from).collect()

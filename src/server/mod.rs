@@ -1,22 +1,25 @@
-//! The NBD server: `softpool serve`.
+//! The daemon, `softpool serve`: its settings, its start and stop, its threads, systemd and metrics.
 //!
-//! One front thread accepts clients and runs their handshakes, the control socket and the metrics. After its
-//! handshake a connection moves to a worker thread, which takes its requests from the socket to the device and back.
+//! One front thread takes clients, commands and signals. A front end makes a connection of each client, and that moves
+//! to one of the worker threads.
 
-pub(crate) mod config;
+mod config;
 pub(crate) mod control;
-pub(crate) mod front;
+mod daemon;
+mod front;
+mod front_ends;
 mod metrics;
+mod plan;
+mod policy;
 mod process;
 mod run;
 mod shell;
-mod size;
 mod startup;
 mod systemd;
-pub(crate) mod worker;
+mod worker;
 
-pub(crate) use crate::export::activity::{Activity, ActivityReport};
+pub(crate) use crate::export::{Activity, ActivityReport};
+pub(crate) use crate::size::parse_size;
 pub(crate) use config::{ServeArgs, pool_named_in};
 pub(crate) use run::run;
 pub(crate) use shell::quoted;
-pub(crate) use size::parse_size;

@@ -8,16 +8,18 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::config::{Address, Config, ServeArgs, invalid};
-use super::front::{self, Front, Signals};
+use super::config::ServeArgs;
+use super::daemon::Daemon;
+use super::front::{self, Signals};
+use super::plan::Plan;
+use super::policy::Policy;
 use super::systemd::{self, Inherited, handover};
-use super::{control, process, startup, worker};
+use super::worker::{self, Kept};
+use super::{control, front_ends, process, startup};
 use crate::device::rbd;
-use crate::export::exports::{Exports, Policy};
-use crate::export::log;
-use crate::export::net::listeners::{Endpoint, Listener};
-use crate::nbd::TlsOffer;
-use crate::nbd::connection::{Connection, Stop};
+use crate::export::net::on_this_thread;
+use crate::export::settings::invalid;
+use crate::export::{Stop, log};
 use crate::{Error, ErrorKind, Location, OpenOptions, Pool, block_on};
 
 /// How long clients that keep sending, or do not read, are served after the order to stop.
@@ -25,43 +27,11 @@ const DRAIN: Duration = Duration::from_secs(1);
 /// The same while others wait to be handed over.
 const DRAIN_BEFORE_HAND_OVER: Duration = Duration::from_millis(100);
 
-/// Where the server is to listen.
-struct Plan {
-    inherited: Vec<Listener>,
-    own: Vec<Endpoint>,
-    metrics: Option<Endpoint>,
-}
-
-impl Plan {
-    fn new(config: &Config, inherited: Vec<Listener>) -> Result<Self, Error> {
-        let standard = [Address::Tcp { host: "127.0.0.1".into(), port: 10809 }];
-        let addresses = if config.listen.is_empty() && inherited.is_empty() { &standard[..] } else { &config.listen };
-        let mut own: Vec<Endpoint> = addresses.iter().map(Endpoint::resolve).collect::<Result<_, _>>()?;
-        own.retain(|endpoint| !inherited.iter().any(|listener| listener.endpoint == *endpoint));
-        let metrics = config.metrics.as_ref().map(Endpoint::resolve).transpose()?;
-        if let Some(endpoint) = metrics.as_ref().filter(|endpoint| endpoint.is_exposed() && !config.insecure) {
-            return Err(invalid(format!(
-                "metrics on {endpoint} would show other hosts the volumes' names; allow that with --insecure"
-            )));
-        }
-        Ok(Self { inherited, own, metrics })
-    }
-}
-
-/// Refuses to let other hosts in without TLS, unless that is asked for.
-fn check_exposure<'a>(policy: &Policy, mut endpoints: impl Iterator<Item = &'a Endpoint>) -> Result<(), Error> {
-    let is_allowed = policy.config.insecure || policy.tls_offer() == TlsOffer::Required;
-    endpoints.find(|endpoint| endpoint.is_exposed() && !is_allowed).map_or(Ok(()), |endpoint| {
-        let advice = "require TLS with --tls-certificate and --tls-key, or allow that with --insecure";
-        Err(invalid(format!("listening on {endpoint} would let other hosts in without TLS; {advice}")))
-    })
-}
-
 /// Serves a pool until SIGTERM or SIGINT. Call it before any other thread starts. Its errors name what they concern.
 pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     let is_flusher = process::prepare();
     let Inherited { listeners, stored } = systemd::inherit()?;
-    let policy = Policy::new(Config::load(&args)?)?;
+    let policy = Policy::load(&args)?;
     let config = &policy.config;
     let path = config.pool.as_ref().ok_or_else(|| invalid("no pool is named; give POOL, or set `pool` in the file"))?;
     let location = Location::parse(path);
@@ -69,7 +39,7 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
         return Err(invalid("--standby needs a pool on Ceph, named rbd:POOL/IMAGE"));
     }
     let plan = Plan::new(config, listeners)?;
-    check_exposure(&policy, plan.own.iter().chain(plan.inherited.iter().map(|listener| &listener.endpoint)))?;
+    policy.check_exposure(&plan.endpoints())?;
     if args.check_config {
         let text = toml::to_string(config).map_err(|error| invalid(format!("cannot print the settings: {error}")))?;
         let _ = std::io::stdout().write_all(text.as_bytes());
@@ -93,8 +63,8 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
         Some(why) => tracing::warn!("serving {location} read-only, because {why}"),
         None => {}
     }
-    let exports = Rc::new(Exports::new(pool.clone(), policy, lease.clone()));
-    let outcome = match serve(exports, &location, args, plan, stored, is_flusher) {
+    let daemon = Daemon::new(pool.clone(), args, policy, lease.clone());
+    let outcome = match serve(&daemon, &location, plan, stored, is_flusher) {
         Ok(kept) => {
             lease.filter(|_| !kept.is_empty()).inspect(|lease| lease.expect_successor());
             block_on(handover::close(&pool, kept)).map_err(about_pool)
@@ -134,50 +104,38 @@ fn open_on_ceph(
     Ok((pool, Some(lease), take_stored()))
 }
 
-/// Returns the connections that are to be handed over.
 fn serve(
-    exports: Rc<Exports>,
+    daemon: &Rc<Daemon>,
     location: &Location,
-    args: ServeArgs,
     plan: Plan,
     stored: handover::Stored,
     is_flusher: bool,
-) -> Result<Vec<Connection>, Error> {
+) -> Result<Kept, Error> {
     log::start()?;
-    let control = control::Listener::bind(location, &exports.pool)
+    let control = control::Listener::bind(location, &daemon.pool)
         .map_err(|error| Error::new(ErrorKind::Io, format!("{location}: cannot open the control socket: {error}")))?;
-    let (workers, threads) = worker::start(exports.policy().config.worker_count())?;
+    let (workers, threads) = worker::start(daemon.policy.borrow().config.worker_count())?;
     let mut warming = None;
-    let served = front::on_this_thread(async |io| {
+    let served = on_this_thread(async |io| {
         let signals = Signals::catch()?;
-        let example = startup::example_volume(&exports.pool).await;
-        let mut listeners = plan.inherited;
+        let example = startup::example_volume(&daemon.pool).await;
         // At boot, or at a takeover, an address may be on its way. Otherwise a missing one is a slip.
-        let may_come_later = systemd::is_managed() || exports.policy().config.standby;
-        let bind = |endpoint| Listener::bind(endpoint, may_come_later);
-        for endpoint in &plan.own {
-            listeners.push(bind(endpoint)?);
-        }
-        let metrics = plan.metrics.as_ref().map(bind).transpose()?;
-        let endpoints: Vec<Endpoint> = listeners.iter().map(|listener| listener.endpoint.clone()).collect();
-        let front = Front::new(io, exports.clone(), workers, listeners, metrics)?;
-        front.resume(stored).await;
-        startup::announce(location, &endpoints, example.as_deref(), exports.policy().tls_offer() == TlsOffer::Required);
+        let listeners = plan.bind(systemd::is_managed() || daemon.policy.borrow().config.standby)?;
+        let endpoints: Vec<_> = listeners.nbd.iter().map(|listener| listener.endpoint.clone()).collect();
+        let front_ends = front_ends::open(io, daemon.clone(), listeners)?;
+        stored.resume(&daemon.pool, &front_ends).await.into_iter().for_each(|connection| workers.serve(connection));
+        startup::announce(location, &endpoints, example.as_deref(), daemon.policy.borrow().requires_tls());
         if !is_flusher {
             tracing::info!("without CAP_SYS_RESOURCE, a volume mounted on this host may stall when memory runs out");
         }
-        warming = warm_up(exports.pool.clone());
-        let reload = || {
-            let policy = Policy::new(Config::load(&args)?)?;
-            check_exposure(&policy, endpoints.iter()).map(|()| policy)
-        };
-        front.run(signals, &control, reload).await;
+        warming = warm_up(daemon.pool.clone());
+        front::run(daemon, &front_ends, &workers, &control, signals, &endpoints).await;
         Ok(())
     });
     // Clients are served for as long as a command still runs.
     control.finish();
     // Only a writer can leave proof that the next server finds the pool unchanged.
-    let hand_over = systemd::has_store() && !exports.pool.is_read_only();
+    let hand_over = systemd::has_store() && !daemon.pool.is_read_only();
     let deadline = Instant::now() + if hand_over { DRAIN_BEFORE_HAND_OVER } else { DRAIN };
     let kept = threads.stop(Stop { hand_over, deadline });
     // The pool may close only when every other call has returned.

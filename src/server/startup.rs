@@ -9,9 +9,9 @@ use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 
 use super::config::Config;
 use super::quoted;
-use crate::export::exports::DEFAULT_VOLUME;
-use crate::export::net::listeners::Endpoint;
-use crate::{Content, Error, InitOptions, Location, OpenOptions, Pool};
+use crate::export::DEFAULT_VOLUME;
+use crate::export::net::Endpoint;
+use crate::{Content, Error, InitOptions, Location, OpenOptions, Pool, nbd};
 
 const DEFAULT_VOLUME_SIZE: u64 = 100 << 30;
 
@@ -73,7 +73,7 @@ pub(super) fn announce(location: &Location, endpoints: &[Endpoint], volume: Opti
             }
             Endpoint::Tcp(address) => {
                 let host = if address.ip().is_unspecified() { "localhost".into() } else { address.ip().to_string() };
-                if address.port() == 10809 { host } else { format!("{host} {}", address.port()) }
+                if address.port() == nbd::PORT { host } else { format!("{host} {}", address.port()) }
             }
         };
         let (name, tls) =

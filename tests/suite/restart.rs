@@ -175,16 +175,16 @@ fn a_resumed_connection_meets_the_new_rules() {
     assert_eq!((demoted.read(0, 1), demoted.call(TRIM, 0, 0, 1).error), (vec![0], EPERM));
 }
 
-/// Rewrites a store as version 0.1.0 would have left it: with long names, and no inodes.
+/// Rewrites a store as version 0.1.0 would have left it: with long names, no inodes, and no word of a front end.
 fn as_first_version(store: &mut [(String, OwnedFd)]) {
     let lengthen = |text: &str| text.replace("softpool-client-", "softpool-client-0123456789abcdef-");
     let (mut state, mut text) = (File::from(store[0].1.try_clone().unwrap()), String::new());
     state.rewind().and_then(|()| state.read_to_string(&mut text)).unwrap();
-    assert!(text.contains("\"inode\":"));
-    state
-        .rewind()
-        .and_then(|()| state.write_all(lengthen(&text).replace("\"inode\":", "\"other\":").as_bytes()))
-        .unwrap();
+    let mut manifest: serde_json::Value = serde_json::from_str(&lengthen(&text)).unwrap();
+    for saved in manifest["connections"].as_array_mut().unwrap() {
+        ["inode", "front_end"].iter().for_each(|field| drop(saved.as_object_mut().unwrap().remove(*field).unwrap()));
+    }
+    state.set_len(0).and_then(|()| state.rewind()).and_then(|()| writeln!(state, "{manifest}")).unwrap();
     store.iter_mut().for_each(|(name, _)| *name = lengthen(name));
 }
 

@@ -12,9 +12,9 @@ use tokio::io::unix::AsyncFd;
 use tokio_uring::buf::BoundedBuf;
 use tokio_uring::net::{TcpStream, UnixStream};
 
+use super::socket::Socket;
 use crate::Error;
 use crate::export::peer::Origin;
-use crate::nbd::connection::Socket;
 use crate::runtime::io_uring_problem;
 
 /// Which kind of runtime this thread has.

@@ -10,8 +10,9 @@ use std::{fmt, fs, io};
 use nix::errno::Errno;
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, SockaddrStorage, UnixAddr, sockopt};
 
+use super::address::Address;
 use crate::export::peer::Origin;
-use crate::server::config::{Address, invalid};
+use crate::export::settings::invalid;
 use crate::{Error, ErrorKind};
 
 /// An address with its host name resolved.
@@ -149,15 +150,6 @@ impl Drop for Listener {
             let _ = fs::remove_file(path);
         }
     }
-}
-
-/// Has the kernel end a TCP connection whose peer has been silent for `seconds`, so that it lets go of its volume.
-pub(crate) fn limit_silence(socket: &OwnedFd, seconds: u32) -> io::Result<()> {
-    socket::setsockopt(socket, sockopt::KeepAlive, &true)?;
-    socket::setsockopt(socket, sockopt::TcpKeepIdle, &seconds.div_ceil(2))?;
-    socket::setsockopt(socket, sockopt::TcpKeepInterval, &seconds.div_ceil(12))?;
-    // Keepalive rests while a reply is unacknowledged. This covers that, and also replaces the count of probes.
-    Ok(socket::setsockopt(socket, sockopt::TcpUserTimeout, &(seconds * 1000))?)
 }
 
 fn bind_ahead(address: SocketAddr) -> io::Result<OwnedFd> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::nbd::connection::Socket;
+use super::socket::Socket;
 
 /// A whole conversation may take as long as this many steps.
 const STEPS: u32 = 30;
@@ -17,7 +17,7 @@ const STEPS: u32 = 30;
 const LAST_REPLY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub(crate) struct Lobby {
+pub(super) struct Lobby {
     /// Oldest first.
     waiting: RefCell<BTreeMap<u64, Arc<OwnedFd>>>,
     /// Those that have a seat and await only our last reply. They no longer make way for others.

@@ -1,5 +1,15 @@
-//! Listening, and the first words with a client.
+//! Listening, and the first words with a client, on the front thread.
 
-pub(crate) mod io;
-pub(crate) mod listeners;
-pub(crate) mod lobby;
+mod address;
+mod door;
+mod io;
+mod listeners;
+mod lobby;
+mod socket;
+
+pub(crate) use address::Address;
+pub(crate) use door::{Door, Stopping, Terms};
+pub(crate) use io::{Io, Stream, on_this_thread};
+pub(crate) use listeners::{Endpoint, Listener};
+pub(crate) use lobby::Visit;
+pub(crate) use socket::Socket;

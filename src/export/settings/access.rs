@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::values::{Folder, in_any_case};
 use crate::export::peer::{Origin, Peer};
-use crate::server::config::{Folder, in_any_case};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -116,7 +116,6 @@ impl From<AddressRange> for String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::server::config::Config;
 
     #[test]
     fn the_widest_matching_rule_wins_and_the_rest_is_refused() {
@@ -126,7 +125,7 @@ mod tests {
             { address = "::/0", folder = "six", mode = "read-write" },
             { user = "root", folder = "/", mode = "read-only" },
         ]"#;
-        let rules = toml::from_str::<Config>(text).unwrap().access;
+        let rules = toml::from_str::<toml::Table>(text).unwrap()["access"].clone().try_into::<Vec<Rule>>().unwrap();
         let tcp = |address: &str| Origin::Tcp { address: address.parse().unwrap(), server: [127, 0, 0, 1].into() };
         let (read, write) = (Some(Mode::ReadOnly), Some(Mode::ReadWrite));
         for (origin, name, path, expected) in [

@@ -7,13 +7,13 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub(crate) const ALLOWANCE: usize = 256 << 10;
+pub(super) const ALLOWANCE: usize = 256 << 10;
 const BUDGET: usize = 32 << 20;
 const MAX_LOAN: usize = 8 << 20;
 
 /// The bytes that are free to borrow.
 #[derive(Clone)]
-pub(crate) struct Budget(Arc<AtomicUsize>);
+pub(in crate::nbd) struct Budget(Arc<AtomicUsize>);
 
 impl Default for Budget {
     fn default() -> Self {
@@ -23,9 +23,9 @@ impl Default for Budget {
 
 /// Memory that a connection holds, to be given back with [`Credit::release`].
 #[derive(Default)]
-pub(crate) struct Charge(usize);
+pub(super) struct Charge(usize);
 
-pub(crate) struct Credit {
+pub(super) struct Credit {
     budget: Budget,
     held: usize,
     loan: usize,
@@ -36,16 +36,16 @@ fn loan_for(held: usize) -> usize {
 }
 
 impl Credit {
-    pub(crate) fn new(budget: Budget) -> Self {
+    pub(super) fn new(budget: Budget) -> Self {
         Self { budget, held: 0, loan: 0 }
     }
 
-    pub(crate) fn is_unused(&self) -> bool {
+    pub(super) fn is_unused(&self) -> bool {
         self.held == 0
     }
 
     /// Takes what a buffer of `length` bytes occupies.
-    pub(crate) fn take(&mut self, length: usize) -> Option<Charge> {
+    pub(super) fn take(&mut self, length: usize) -> Option<Charge> {
         let bytes = if length == 0 { 0 } else { length.next_power_of_two().max(4096) };
         let loan = loan_for(self.held + bytes);
         if loan > self.loan {
@@ -60,12 +60,12 @@ impl Credit {
         Some(Charge(bytes))
     }
 
-    pub(crate) fn release(&mut self, charge: Charge) {
+    pub(super) fn release(&mut self, charge: Charge) {
         self.held -= charge.0;
     }
 
     /// Pays back what is no longer needed.
-    pub(crate) fn settle(&mut self) {
+    pub(super) fn settle(&mut self) {
         let loan = loan_for(self.held);
         if loan < self.loan {
             self.budget.0.fetch_add(std::mem::replace(&mut self.loan, loan) - loan, Relaxed);

@@ -3,10 +3,10 @@
 use std::time::Instant;
 
 use super::credit::{ALLOWANCE, Charge};
-use super::pipeline::{Finished, Job, Open, Pipeline};
+use super::pipeline::{Finished, Job, Piece, Pipeline};
 use crate::Buffer;
-use crate::export::request::STATUS_BYTES;
-use crate::nbd::{Command, Operation, Request, Violation};
+use crate::export::{Command, MAX_EXTENTS, Operation};
+use crate::nbd::protocol::{REQUEST_LENGTH, Violation};
 
 /// Requests that one connection may have between their header and the end of their reply.
 const MAX_REQUESTS: usize = 128;
@@ -15,17 +15,12 @@ const PIECE: u32 = 1 << 20;
 const PIECE_ALIGNMENT: u64 = 64 << 10;
 /// A READ up to this size is one job if memory allows, so that its failure can always be reported.
 const WHOLE_READ: u32 = 4 << 20;
-
-/// A piece of a WRITE's payload, on its way in.
-pub(crate) struct Piece {
-    pub buffer: Buffer,
-    pub filled: usize,
-    pub charge: Charge,
-}
+/// The memory that a BLOCK_STATUS may need.
+const STATUS_BYTES: usize = MAX_EXTENTS * 32;
 
 /// Why no more jobs can begin.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Pause {
+pub(super) enum Pause {
     /// All input has been taken.
     Starved,
     /// A job has to finish, or a reply to leave.
@@ -37,7 +32,7 @@ pub(crate) enum Pause {
 
 impl Pipeline<'_> {
     /// Begins all the jobs that `input` and the limits allow. `start` returns a job's outcome if it has one at once.
-    pub(crate) fn advance(
+    pub(super) fn advance(
         &mut self,
         input: &mut &[u8],
         now: Instant,
@@ -55,7 +50,7 @@ impl Pipeline<'_> {
                 }
                 continue;
             };
-            self.booking = self.booking.and_then(|booking| self.session.seat.throttle.review(booking, now));
+            self.booking = self.booking.and_then(|booking| self.session.review(booking, now));
             if let Some(booking) = self.booking {
                 return Ok(Pause::Throttled(booking.time));
             }
@@ -65,17 +60,6 @@ impl Pipeline<'_> {
             }
         }
         Ok(Pause::Ended)
-    }
-
-    pub(crate) fn admit(&mut self, request: Request, now: Instant) {
-        let checked = request.validate(&self.session.export);
-        let operation = checked.as_ref().ok().copied();
-        let moves_data = operation.is_some_and(|operation| matches!(operation.command, Command::Read | Command::Write));
-        self.booking = self.session.seat.throttle.book(if moves_data { request.length } else { 0 }, now);
-        self.expects_bulk = request.payload_length() >= 64 << 10;
-        let flush_follows = operation.is_some_and(|operation| self.rhythm.flush_follows(operation.command));
-        let open = Open { request, operation, taken: now, begun: 0, running: 0, failure: checked.err(), flush_follows };
-        self.current = Some(self.open.insert(open));
     }
 
     /// Moves the current request on by one step.
@@ -176,9 +160,9 @@ impl Pipeline<'_> {
     }
 
     /// Where the next received bytes belong if they are payload, and how many to take beyond it, up to `room`.
-    pub(crate) fn landing(&mut self, room: usize) -> (&mut [u8], usize) {
+    pub(super) fn landing(&mut self, room: usize) -> (&mut [u8], usize) {
         // After one large WRITE comes another, as a rule: take only its header, so that its payload needs no copy.
-        let beyond = if self.expects_bulk { crate::nbd::REQUEST_LENGTH } else { room };
+        let beyond = if self.expects_bulk { REQUEST_LENGTH } else { room };
         match (&mut self.piece, self.current) {
             (Some(piece), _) => (&mut piece.buffer[piece.filled..], beyond),
             (None, Some(_refused)) => (&mut [], room),

@@ -5,15 +5,16 @@ use std::time::{Duration, Instant};
 
 use super::intake::Pause;
 use super::pipeline::{Finished, Job, Pipeline};
-use super::wire::{Socket, Wire};
+use super::wire::Wire;
 use crate::export::log::{self, Topic};
-use crate::nbd::{REQUEST_LENGTH, Request};
+use crate::export::net::Socket;
+use crate::nbd::protocol::{REQUEST_LENGTH, Request};
 
 /// A client that gives up on a request closes the connection and sends the request again on another. So no request
 /// begins unless its peer was seen to be there this recently, which is far less than any client's patience.
 const PRESENCE_LASTS: Duration = Duration::from_millis(50);
 
-pub(crate) struct Link<'a> {
+pub(super) struct Link<'a> {
     pub pipeline: Pipeline<'a>,
     pub wire: Wire,
     /// Received bytes that had to wait, from `backlog_start` on.
@@ -30,7 +31,7 @@ pub(crate) struct Link<'a> {
 }
 
 impl<'a> Link<'a> {
-    pub(crate) fn new(pipeline: Pipeline<'a>, wire: Wire, backlog: Vec<u8>) -> Self {
+    pub(super) fn new(pipeline: Pipeline<'a>, wire: Wire, backlog: Vec<u8>) -> Self {
         Self {
             pipeline,
             // TLS may hold requests that came with the end of the handshake.
@@ -46,16 +47,16 @@ impl<'a> Link<'a> {
         }
     }
 
-    pub(crate) fn backlog(&self) -> &[u8] {
+    pub(super) fn backlog(&self) -> &[u8] {
         &self.backlog[self.backlog_start..]
     }
 
-    pub(crate) fn has_unsent(&self) -> bool {
+    pub(super) fn has_unsent(&self) -> bool {
         !self.mute && (!self.pipeline.outbox.is_empty() || self.wire.has_unsent())
     }
 
     /// Begins what was waiting, then receives at most once into `scratch` and begins what came.
-    pub(crate) fn take_requests(&mut self, scratch: &mut [u8], start: &mut impl FnMut(Job) -> Option<Finished>) {
+    pub(super) fn take_requests(&mut self, scratch: &mut [u8], start: &mut impl FnMut(Job) -> Option<Finished>) {
         if self.pause == Pause::Starved && !self.readable {
             return;
         }
@@ -116,7 +117,7 @@ impl<'a> Link<'a> {
         0
     }
 
-    pub(crate) fn send_replies(&mut self) {
+    pub(super) fn send_replies(&mut self) {
         if self.writable && self.has_unsent() {
             match self.pipeline.outbox.send(&mut self.wire, &mut self.pipeline.credit) {
                 Ok(took_all) => self.writable = took_all,
@@ -133,7 +134,7 @@ impl<'a> Link<'a> {
 
     /// Requests before a DISC are finished. Without one they are dropped: their sender has given up on them, and
     /// may already be writing newer data through another connection.
-    pub(crate) fn on_hang_up(&mut self) {
+    pub(super) fn on_hang_up(&mut self) {
         if std::mem::replace(&mut self.hung_up, true) || self.pipeline.ended {
             return;
         }
@@ -150,13 +151,13 @@ impl<'a> Link<'a> {
     }
 
     /// Begins nothing more and sends nothing more.
-    pub(crate) fn abandon(&mut self) {
+    pub(super) fn abandon(&mut self) {
         self.pipeline.end();
         (self.mute, self.pause) = (true, Pause::Ended);
     }
 
     fn complain(&self, reason: &dyn std::fmt::Display) {
-        let client = &self.pipeline.session.seat.client;
+        let client = self.pipeline.session.client();
         log::note(
             Topic::BadRequest,
             format_args!("{}: closing the connection of {}: {reason}", client.volume, client.peer),

@@ -8,77 +8,47 @@ mod intake;
 mod link;
 mod outbox;
 mod pipeline;
+mod saved;
 mod wire;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::future::poll_fn;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::Instant;
 
-pub(crate) use credit::Budget;
+pub(super) use credit::Budget;
 use intake::Pause;
 use link::Link;
 use pipeline::Pipeline;
-pub(crate) use pipeline::Progress;
-use slab::Slab;
-pub(crate) use wire::Socket;
+pub(super) use saved::{Progress, Saved};
 use wire::Wire;
 
-use super::Export;
-use crate::Volume;
-use crate::device::rbd::Lease;
-use crate::export::activity::Seat;
+use super::protocol::Export;
 use crate::export::log::{self, Topic};
-use crate::export::request::StatusSource;
+use crate::export::{self, Parked, Session, StopSign};
 use crate::runtime::{TaskSet, ready, sleep, submit_queued};
 
 /// The most that one receive takes, besides payload that goes straight to its buffer.
 const SCRATCH_BYTES: usize = 160 << 10;
 
-/// A client's hold on a volume. The seat goes last, so whoever sees it go finds the volume free.
-pub(crate) struct Session {
-    pub volume: Volume,
-    pub sources: Vec<StatusSource>,
-    pub export: Export,
-    pub lease: Option<Arc<Lease>>,
-    pub seat: Seat,
-}
-
-/// A connection on its way to or from a worker.
+/// A connection on its way to a worker.
 pub(crate) struct Connection {
-    pub session: Session,
-    pub tls: Option<Box<rustls::ServerConnection>>,
-    pub progress: Progress,
+    pub(super) session: Session,
+    pub(super) export: Export,
+    pub(super) tls: Option<Box<rustls::ServerConnection>>,
+    pub(super) progress: Progress,
+    pub(super) budget: Budget,
 }
 
-/// The order to stop.
-#[derive(Clone, Copy)]
-pub(crate) struct Stop {
-    /// Connections that can be resumed are given back as they stand.
-    pub hand_over: bool,
-    /// The others are served until they are quiet, or until this time.
-    pub deadline: Instant,
-}
+/// Room for one receive.
+pub(crate) struct Scratch(RefCell<Vec<u8>>);
 
-/// What the connections of one worker share.
-pub(crate) struct Bench {
-    budget: Budget,
-    scratch: RefCell<Vec<u8>>,
-    stop: Cell<Option<Stop>>,
-    wakers: RefCell<Slab<Waker>>,
-}
-
-impl Bench {
-    pub(crate) fn new(budget: Budget) -> Self {
-        Self { budget, scratch: vec![0; SCRATCH_BYTES].into(), stop: Cell::new(None), wakers: RefCell::default() }
-    }
-
-    pub(crate) fn stop(&self, stop: Stop) {
-        self.stop.set(Some(stop));
-        self.wakers.borrow().iter().for_each(|(_, waker)| waker.wake_by_ref());
+impl Default for Scratch {
+    fn default() -> Self {
+        Self(vec![0; SCRATCH_BYTES].into())
     }
 }
 
@@ -102,32 +72,32 @@ fn arm<F: Future>(
     poll_slot(slot, context).inspect(|_| context.waker().wake_by_ref())
 }
 
-/// Serves a connection to its end, or returns it to be handed over.
-pub(crate) async fn serve(Connection { session, tls, progress }: Connection, bench: &Bench) -> Option<Connection> {
-    let client = session.seat.client.clone();
-    let pipeline = Pipeline::new(&session, bench.budget.clone(), &progress);
-    let mut link = Link::new(pipeline, Wire { socket: client.socket.clone(), tls }, progress.input);
-    drop(progress.output);
-    let registration = poll_fn(|context| Poll::Ready(bench.wakers.borrow_mut().insert(context.waker().clone()))).await;
-    let is_kept = run(&mut link, bench).await;
-    bench.wakers.borrow_mut().remove(registration);
-    if is_kept {
-        let progress = link.pipeline.progress(link.backlog());
-        drop(link);
-        return Some(Connection { session, tls: None, progress });
+impl export::Connection for Connection {
+    type Bench = Scratch;
+
+    async fn serve(self, scratch: &Scratch, sign: &StopSign) -> Option<(Arc<OwnedFd>, Parked)> {
+        let Self { session, export, tls, progress, budget } = self;
+        let client = session.client().clone();
+        let pipeline = Pipeline::new(&session, &export, budget, &progress);
+        let mut link = Link::new(pipeline, Wire { socket: client.socket.clone(), tls }, progress.input);
+        drop(progress.output);
+        if run(&mut link, scratch, sign).await {
+            let saved = Saved { export: export.clone(), progress: link.pipeline.progress(link.backlog()) };
+            return saved.park(&session).map(|parked| (client.socket.clone(), parked));
+        }
+        let Link { mut wire, pipeline, .. } = link;
+        drop(pipeline);
+        drop(session);
+        wire.close();
+        log::note(Topic::Connection, format_args!("{}: {} disconnected", client.volume, client.peer));
+        None
     }
-    let Link { mut wire, pipeline, .. } = link;
-    drop(pipeline);
-    drop(session);
-    wire.close();
-    log::note(Topic::Connection, format_args!("{}: {} disconnected", client.volume, client.peer));
-    None
 }
 
 /// Returns, with no job running, whether the connection is to be handed over.
-async fn run(link: &mut Link<'_>, bench: &Bench) -> bool {
+async fn run(link: &mut Link<'_>, scratch: &Scratch, sign: &StopSign) -> bool {
     let session = link.pipeline.session;
-    let socket = session.seat.client.socket.as_fd();
+    let socket = session.client().socket.as_fd();
     let mut jobs = TaskSet::new();
     let (mut input, mut output, mut throttle, mut deadline) = (pin!(None), pin!(None), pin!(None), pin!(None));
     let sleep_until = |time: Instant| sleep(time.saturating_duration_since(Instant::now()));
@@ -150,7 +120,7 @@ async fn run(link: &mut Link<'_>, bench: &Bench) -> bool {
         }
         link.send_replies();
 
-        if let Some(stop) = bench.stop.get() {
+        if let Some(stop) = sign.get() {
             if stop.hand_over && link.wire.tls.is_none() && !link.hung_up && !link.pipeline.ended {
                 return if jobs.is_empty() { Poll::Ready(true) } else { Poll::Pending };
             }
@@ -166,7 +136,7 @@ async fn run(link: &mut Link<'_>, bench: &Bench) -> bool {
             }
         }
 
-        link.take_requests(&mut bench.scratch.borrow_mut(), &mut |job| jobs.start(job.run(session)));
+        link.take_requests(&mut scratch.0.borrow_mut(), &mut |job| jobs.start(job.run(session)));
         let unsent = link.pipeline.outbox.len();
         link.send_replies();
         link.pipeline.credit.settle();

@@ -6,7 +6,7 @@ use std::io::{self, IoSlice};
 use super::credit::{Charge, Credit};
 use super::wire::Wire;
 use crate::Buffer;
-use crate::nbd::reply::Head;
+use crate::nbd::protocol::reply::Head;
 
 const PARTS_PER_SEND: usize = 128;
 
@@ -17,27 +17,27 @@ struct Message {
 }
 
 #[derive(Default)]
-pub(crate) struct Outbox {
+pub(super) struct Outbox {
     messages: VecDeque<Message>,
     /// How much of the first message has been sent.
     sent: usize,
 }
 
 impl Outbox {
-    pub(crate) fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.messages.len()
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.messages.is_empty()
     }
 
-    pub(crate) fn push(&mut self, head: Head, body: Buffer, charge: Charge) {
+    pub(super) fn push(&mut self, head: Head, body: Buffer, charge: Charge) {
         self.messages.push_back(Message { head, body, charge });
     }
 
     /// The bytes that are still to be sent, in order.
-    pub(crate) fn unsent(&self) -> impl Iterator<Item = &[u8]> {
+    pub(super) fn unsent(&self) -> impl Iterator<Item = &[u8]> {
         let mut skip = self.sent;
         self.messages.iter().flat_map(|message| [message.head.bytes(), &message.body]).filter_map(move |part| {
             let skipped = skip.min(part.len());
@@ -47,7 +47,7 @@ impl Outbox {
     }
 
     /// Sends once, and returns whether the socket took all that it was offered.
-    pub(crate) fn send(&mut self, wire: &mut Wire, credit: &mut Credit) -> io::Result<bool> {
+    pub(super) fn send(&mut self, wire: &mut Wire, credit: &mut Credit) -> io::Result<bool> {
         let mut parts = [IoSlice::new(&[]); PARTS_PER_SEND];
         let (mut count, mut offered) = (0, 0);
         for (slot, part) in parts.iter_mut().zip(self.unsent()) {
@@ -66,7 +66,7 @@ impl Outbox {
         Ok(taken == offered && !wire.has_unsent())
     }
 
-    pub(crate) fn discard(&mut self, credit: &mut Credit) {
+    pub(super) fn discard(&mut self, credit: &mut Credit) {
         self.sent = 0;
         self.messages.drain(..).for_each(|message| credit.release(message.charge));
     }

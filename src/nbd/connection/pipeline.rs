@@ -2,23 +2,19 @@
 
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
 use slab::Slab;
 
-use super::Session;
 use super::credit::{Budget, Charge, Credit};
-use super::intake::Piece;
 use super::outbox::Outbox;
+use super::saved::Progress;
 use crate::Buffer;
 use crate::export::log::{self, Topic};
-use crate::export::request::{Reply, execute};
-use crate::export::rhythm::Rhythm;
-use crate::export::throttle::Booking;
-use crate::nbd::reply::{self, Head};
-use crate::nbd::{Command, ErrorCode, Failure, Operation, Request, RequestReader};
+use crate::export::{Booking, Command, Operation, Reply, Rhythm, Session};
+use crate::nbd::protocol::reply::{self, Head};
+use crate::nbd::protocol::{ErrorCode, Export, Failure, Request, RequestReader};
 
 /// A request that has not been answered in full.
-pub(crate) struct Open {
+pub(super) struct Open {
     pub request: Request,
     /// Missing if the request is not valid.
     pub operation: Option<Operation>,
@@ -30,8 +26,15 @@ pub(crate) struct Open {
     pub flush_follows: bool,
 }
 
+/// A piece of a WRITE's payload, on its way in.
+pub(super) struct Piece {
+    pub buffer: Buffer,
+    pub filled: usize,
+    pub charge: Charge,
+}
+
 /// A request, or a piece of one, ready to run.
-pub(crate) struct Job {
+pub(super) struct Job {
     /// Missing for an early flush, which no request has asked for.
     pub key: Option<usize>,
     pub operation: Operation,
@@ -40,7 +43,7 @@ pub(crate) struct Job {
     pub charge: Charge,
 }
 
-pub(crate) struct Finished {
+pub(super) struct Finished {
     key: Option<usize>,
     offset: u64,
     reply: Reply,
@@ -48,37 +51,15 @@ pub(crate) struct Finished {
 }
 
 impl Job {
-    pub(crate) async fn run(self, session: &Session) -> Finished {
-        let reply = execute(&session.volume, self.operation, &session.sources, self.payload, self.flush_follows).await;
-        if let Some(lease) = &session.lease {
-            lease.confirm().await;
-        }
+    pub(super) async fn run(self, session: &Session) -> Finished {
+        let reply = session.run(self.operation, self.payload, self.flush_follows).await;
         Finished { key: self.key, offset: self.operation.offset, reply, charge: self.charge }
     }
 }
 
-/// Where a connection stood when it was handed over, with no job running.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Progress {
-    /// The request that was being worked on, how many of its bytes are done, and how it has failed.
-    current: Option<(Request, u32, Option<Failure>)>,
-    /// Received and not acted on.
-    #[serde(skip)]
-    pub input: Vec<u8>,
-    /// Due to the client.
-    #[serde(skip)]
-    pub output: Vec<u8>,
-}
-
-impl Progress {
-    /// Whether it stood between two requests, with nothing owed.
-    pub(crate) fn is_idle(&self) -> bool {
-        self.current.is_none() && self.input.is_empty() && self.output.is_empty()
-    }
-}
-
-pub(crate) struct Pipeline<'a> {
+pub(super) struct Pipeline<'a> {
     pub session: &'a Session,
+    export: &'a Export,
     pub reader: RequestReader,
     pub open: Slab<Open>,
     /// The request that has jobs yet to begin. The next header waits for it.
@@ -95,9 +76,10 @@ pub(crate) struct Pipeline<'a> {
 }
 
 impl<'a> Pipeline<'a> {
-    pub(crate) fn new(session: &'a Session, budget: Budget, progress: &Progress) -> Self {
+    pub(super) fn new(session: &'a Session, export: &'a Export, budget: Budget, progress: &Progress) -> Self {
         let mut pipeline = Self {
             session,
+            export,
             reader: RequestReader::default(),
             open: Slab::new(),
             current: None,
@@ -123,7 +105,7 @@ impl<'a> Pipeline<'a> {
         pipeline
     }
 
-    pub(crate) fn progress(&self, backlog: &[u8]) -> Progress {
+    pub(super) fn progress(&self, backlog: &[u8]) -> Progress {
         let payload = self.piece.as_ref().map_or(&[][..], |piece| &piece.buffer[..piece.filled]);
         Progress {
             current: self
@@ -135,8 +117,19 @@ impl<'a> Pipeline<'a> {
         }
     }
 
+    pub(super) fn admit(&mut self, request: Request, now: Instant) {
+        let checked = request.validate(&self.export);
+        let operation = checked.as_ref().ok().copied();
+        let moves_data = operation.is_some_and(|operation| matches!(operation.command, Command::Read | Command::Write));
+        self.booking = self.session.book(if moves_data { request.length } else { 0 }, now);
+        self.expects_bulk = request.payload_length() >= 64 << 10;
+        let flush_follows = operation.is_some_and(|operation| self.rhythm.flush_follows(operation.command));
+        let open = Open { request, operation, taken: now, begun: 0, running: 0, failure: checked.err(), flush_follows };
+        self.current = Some(self.open.insert(open));
+    }
+
     /// A flush that overlaps the trip of a WRITE's reply to the client, and of its FLUSH back.
-    pub(crate) fn early_flush(&mut self) -> Option<Job> {
+    pub(super) fn early_flush(&mut self) -> Option<Job> {
         let is_due = std::mem::take(&mut self.expects_flush) && self.open.is_empty() && !self.ended;
         let operation = Operation { command: Command::Flush, offset: 0, length: 0, fua: false };
         is_due.then(|| Job {
@@ -148,7 +141,7 @@ impl<'a> Pipeline<'a> {
         })
     }
 
-    pub(crate) fn finish(&mut self, Finished { key, offset, reply, charge }: Finished) {
+    pub(super) fn finish(&mut self, Finished { key, offset, reply, charge }: Finished) {
         let Some(key) = key else { return };
         let open = &mut self.open[key];
         let request = open.request;
@@ -156,7 +149,7 @@ impl<'a> Pipeline<'a> {
         match reply {
             Reply::Data(data) => {
                 let is_last = offset + data.len() as u64 == request.offset + u64::from(request.length);
-                let head = match self.session.export.structured {
+                let head = match self.export.structured {
                     true => reply::data(request.cookie, offset, data.len(), is_last),
                     false if offset == request.offset => reply::success(request.cookie),
                     false => Head::default(),
@@ -165,17 +158,19 @@ impl<'a> Pipeline<'a> {
             }
             Reply::Status(lists) => {
                 let mut charge = Some(charge);
-                for (context, list) in lists.iter().enumerate() {
-                    let is_last = context + 1 == lists.len();
-                    let (head, body) = reply::status(request.cookie, context, list, is_last);
+                for (id, (list, context)) in lists.iter().zip(&self.export.contexts).enumerate() {
+                    let is_last = id + 1 == lists.len();
+                    let (head, body) = reply::status(request.cookie, id, context, list, is_last);
                     self.outbox.push(head, body[..].into(), charge.take_if(|_| is_last).unwrap_or_default());
                 }
             }
             Reply::Done => self.credit.release(charge),
-            Reply::Failed(failure) => {
+            Reply::Failed(error) => {
                 self.credit.release(charge);
-                let is_read = open.operation.is_some_and(|operation| operation.command == Command::Read);
-                if is_read && !self.session.export.structured && offset > request.offset {
+                let command = open.operation.map(|operation| operation.command);
+                let failure =
+                    Failure::from_error(&error, matches!(command, Some(Command::WriteZeroes { fast: true, .. })));
+                if command == Some(Command::Read) && !self.export.structured && offset > request.offset {
                     // The header has promised success, and only closing can take that back.
                     self.report(&request, &failure);
                     return self.end();
@@ -186,14 +181,14 @@ impl<'a> Pipeline<'a> {
         self.conclude_if_complete(key);
     }
 
-    pub(crate) fn conclude_if_complete(&mut self, key: usize) {
+    pub(super) fn conclude_if_complete(&mut self, key: usize) {
         if self.open[key].running > 0 || self.current == Some(key) {
             return;
         }
         let Open { request, operation, taken, begun, failure, flush_follows, .. } = self.open.remove(key);
         self.expects_flush = flush_follows && failure.is_none();
-        let (command, structured) = (operation.map(|operation| operation.command), self.session.export.structured);
-        self.session.seat.client.counters.record(command, request.length, taken.elapsed(), failure.is_some());
+        let (command, structured) = (operation.map(|operation| operation.command), self.export.structured);
+        self.session.record(command, request.length, taken.elapsed(), failure.is_some());
         let (head, body) = match (failure, command) {
             (Some(failure), _) => {
                 self.report(&request, &failure);
@@ -209,7 +204,7 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Drops whatever has not begun. Running jobs finish.
-    pub(crate) fn end(&mut self) {
+    pub(super) fn end(&mut self) {
         self.ended = true;
         self.current = None;
         if let Some(piece) = self.piece.take() {
@@ -221,11 +216,11 @@ impl<'a> Pipeline<'a> {
         let topic = match failure.code {
             // This is how a client learns that it should write zeroes itself.
             ErrorCode::NotSupported => return,
-            _ if request.validate(&self.session.export).is_err() => Topic::BadRequest,
+            _ if request.validate(&self.export).is_err() => Topic::BadRequest,
             ErrorCode::NoSpace => Topic::NoSpace,
             _ => Topic::Fault,
         };
-        let (client, Request { length, offset, .. }) = (&self.session.seat.client, request);
+        let (client, Request { length, offset, .. }) = (self.session.client(), request);
         let (volume, peer, name, reason) = (&client.volume, &client.peer, request.name(), &failure.reason);
         log::note(topic, format_args!("{volume}: {name} of {length} bytes at {offset} from {peer} failed: {reason}"));
     }

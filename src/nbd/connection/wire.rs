@@ -1,63 +1,22 @@
 //! A client's socket, plain or under TLS. No call here blocks.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout};
-use nix::sys::socket::{self, MsgFlags, Shutdown};
+use nix::sys::socket::{self, MsgFlags};
 use rustls::ServerConnection;
 
-/// A socket whose calls never wait, whatever its mode.
-#[derive(Clone, Copy)]
-pub(crate) struct Socket<'a>(pub &'a OwnedFd);
+use crate::export::net::Socket;
 
-impl Socket<'_> {
-    /// Whether the peer will send nothing more than what has arrived.
-    pub(crate) fn has_hung_up(self) -> bool {
-        let mut fds = [PollFd::new(self.0.as_fd(), PollFlags::from_bits_retain(libc::POLLRDHUP))];
-        nix::poll::poll(&mut fds, PollTimeout::ZERO) == Ok(1)
-    }
-
-    /// Ends the connection, and every wait on it, whoever else holds the descriptor.
-    pub(crate) fn shut_down(self) {
-        let _ = socket::shutdown(self.0.as_raw_fd(), Shutdown::Both);
-    }
-}
-
-impl Read for Socket<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        Ok(socket::recv(self.0.as_raw_fd(), buffer, MsgFlags::MSG_DONTWAIT)?)
-    }
-
-    fn read_vectored(&mut self, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        Ok(socket::recvmsg::<()>(self.0.as_raw_fd(), buffers, None, MsgFlags::MSG_DONTWAIT)?.bytes)
-    }
-}
-
-impl Write for Socket<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.write_vectored(&[IoSlice::new(bytes)])
-    }
-
-    fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
-        Ok(socket::sendmsg::<()>(self.0.as_raw_fd(), parts, &[], flags, None)?)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-pub(crate) struct Wire {
+pub(super) struct Wire {
     pub socket: Arc<OwnedFd>,
     pub tls: Option<Box<ServerConnection>>,
 }
 
 impl Wire {
     /// Fills `first`, then `second`. A short count means that nothing more has arrived, and zero that nothing will.
-    pub(crate) fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> io::Result<usize> {
+    pub(super) fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> io::Result<usize> {
         let mut socket = Socket(&self.socket);
         let Some(tls) = &mut self.tls else {
             if first.is_empty() {
@@ -78,7 +37,7 @@ impl Wire {
     }
 
     /// Sends from `parts`. A short count, or [`Self::has_unsent`], means that the socket is full.
-    pub(crate) fn send(&mut self, mut parts: &mut [IoSlice<'_>]) -> io::Result<usize> {
+    pub(super) fn send(&mut self, mut parts: &mut [IoSlice<'_>]) -> io::Result<usize> {
         let mut socket = Socket(&self.socket);
         let full = |error: io::Error, count| if error.kind() == ErrorKind::WouldBlock { Ok(count) } else { Err(error) };
         let Some(tls) = &mut self.tls else { return socket.write_vectored(parts).or_else(|error| full(error, 0)) };
@@ -98,18 +57,18 @@ impl Wire {
         }
     }
 
-    pub(crate) fn has_unsent(&self) -> bool {
+    pub(super) fn has_unsent(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.wants_write())
     }
 
     /// Whether TLS has seen the peer's notice that it will send no more.
-    pub(crate) fn is_closing(&self) -> bool {
+    pub(super) fn is_closing(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| !tls.wants_read())
     }
 
     /// All that a peer sent before it hung up and that has not been received, if that is not too much to hold.
     /// Plain text stays in the socket; what TLS had to decrypt is added to `backlog`.
-    pub(crate) fn last_words(&mut self, backlog: &mut Vec<u8>) -> Option<Vec<u8>> {
+    pub(super) fn last_words(&mut self, backlog: &mut Vec<u8>) -> Option<Vec<u8>> {
         let mut bytes = vec![0; 64 << 10];
         if self.tls.is_some() {
             while let Ok(count @ 1..) = self.receive(&mut [], &mut bytes) {
@@ -132,7 +91,7 @@ impl Wire {
         None
     }
 
-    pub(crate) fn close(&mut self) {
+    pub(super) fn close(&mut self) {
         if let Some(tls) = &mut self.tls {
             tls.send_close_notify();
             let _ = tls.write_tls(&mut Socket(&self.socket));

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::export::Map;
+
 /// The most that one connection may select.
 pub(crate) const MAX_CONTEXTS: usize = 16;
 
@@ -25,6 +27,13 @@ impl Context {
             Self::DirtyBitmap(tag) => {
                 query.strip_prefix(DIRTY_BITMAP) == Some(tag) || listing && ["qemu:", DIRTY_BITMAP].contains(&query)
             }
+        }
+    }
+
+    pub(crate) fn map(&self) -> Map<'_> {
+        match self {
+            Self::Allocation => Map::Allocation,
+            Self::DirtyBitmap(tag) => Map::ChangesSince(tag),
         }
     }
 

@@ -1,4 +1,4 @@
-//! The NBD wire protocol, fixed newstyle, as state machines without I/O.
+//! The wire protocol, fixed newstyle, as state machines without I/O.
 
 mod context;
 mod error;
@@ -12,7 +12,7 @@ pub(crate) use context::{Context, MAX_CONTEXTS};
 pub(crate) use error::{ErrorCode, Failure, Violation};
 pub(crate) use handshake::{Handshake, Question, Step, TlsOffer};
 pub(crate) use option_reply::{Denial, Refusal};
-pub(crate) use request::{Command, Export, Operation, REQUEST_LENGTH, Request, RequestReader};
+pub(crate) use request::{Export, REQUEST_LENGTH, Request, RequestReader};
 
 #[cfg(test)]
 mod tests;

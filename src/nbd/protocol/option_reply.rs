@@ -2,6 +2,7 @@
 
 use super::fields::sentence;
 use super::request::MAX_PAYLOAD;
+use crate::export::{Cause, Refused};
 
 const MAGIC: u64 = 0x0003_e889_0455_65a9;
 
@@ -36,6 +37,17 @@ pub(crate) struct Refusal {
 impl Refusal {
     pub(crate) fn new(denial: Denial, reason: impl Into<String>) -> Self {
         Self { denial, reason: reason.into() }
+    }
+}
+
+impl From<Refused> for Refusal {
+    fn from(Refused { cause, reason }: Refused) -> Self {
+        let denial = match cause {
+            Cause::Forbidden | Cause::InUse => Denial::Policy,
+            Cause::NeedsTls => Denial::TlsRequired,
+            Cause::Unavailable => Denial::Unknown,
+        };
+        Self { denial, reason }
     }
 }
 

@@ -1,7 +1,8 @@
 //! Replies of the transmission phase.
 
-use super::Failure;
 use super::fields::sentence;
+use super::{Context, Failure};
+use crate::Extent;
 
 const SIMPLE_MAGIC: u32 = 0x6744_6698;
 const CHUNK_MAGIC: u32 = 0x668e_33ef;
@@ -30,13 +31,6 @@ impl Head {
     }
 }
 
-/// One stretch of a BLOCK_STATUS reply.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Descriptor {
-    pub length: u32,
-    pub flags: u32,
-}
-
 fn simple(cookie: u64, error: u32) -> Head {
     Head::default().with(&SIMPLE_MAGIC.to_be_bytes()).with(&error.to_be_bytes()).with(&cookie.to_be_bytes())
 }
@@ -61,9 +55,12 @@ pub(crate) fn data(cookie: u64, offset: u64, length: usize, last: bool) -> Head 
     chunk(cookie, OFFSET_DATA, last, 8 + length).with(&offset.to_be_bytes())
 }
 
-pub(crate) fn status(cookie: u64, context: usize, descriptors: &[Descriptor], last: bool) -> (Head, Vec<u8>) {
-    let body: Vec<u8> = descriptors.iter().flat_map(|one| [one.length, one.flags]).flat_map(u32::to_be_bytes).collect();
-    (chunk(cookie, BLOCK_STATUS, last, 4 + body.len()).with(&(context as u32).to_be_bytes()), body)
+/// The extents of the `context` that has this `id`.
+pub(crate) fn status(cookie: u64, id: usize, context: &Context, extents: &[Extent], last: bool) -> (Head, Vec<u8>) {
+    // No extent is longer than the request, whose length has 32 bits.
+    let fields = extents.iter().flat_map(|one| [one.length as u32, context.flags(one.set)]);
+    let body: Vec<u8> = fields.flat_map(u32::to_be_bytes).collect();
+    (chunk(cookie, BLOCK_STATUS, last, 4 + body.len()).with(&(id as u32).to_be_bytes()), body)
 }
 
 pub(crate) fn failure(cookie: u64, failure: &Failure, structured: bool) -> (Head, Vec<u8>) {

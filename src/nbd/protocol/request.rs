@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::Fields;
 use super::{Context, ErrorCode, Failure, Violation};
+use crate::export::{Command, Operation};
 
 pub(crate) const REQUEST_LENGTH: usize = 28;
 pub(super) const MAX_PAYLOAD: u32 = 32 << 20;
@@ -41,27 +42,6 @@ pub(crate) struct Request {
     pub cookie: u64,
     pub offset: u64,
     pub length: u32,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Command {
-    Read,
-    Write,
-    Flush,
-    Trim,
-    Cache,
-    WriteZeroes { no_hole: bool, fast: bool },
-    BlockStatus { only_one: bool },
-}
-
-/// A valid request, or a piece of one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Operation {
-    pub command: Command,
-    pub offset: u64,
-    pub length: u32,
-    /// Set only on commands that change the volume.
-    pub fua: bool,
 }
 
 impl Request {

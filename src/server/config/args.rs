@@ -2,7 +2,10 @@
 
 use std::path::PathBuf;
 
-use super::{Address, Config, ConnectionCount, Iops, Seconds, Size, TlsMode, WorkerCount};
+use super::settings::{Config, ConnectionCount, Seconds, WorkerCount};
+use crate::export::net::Address;
+use crate::export::settings::{Iops, Size};
+use crate::nbd::TlsMode;
 
 #[derive(Clone, Debug, clap::Args)]
 pub(crate) struct ServeArgs {

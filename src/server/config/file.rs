@@ -3,7 +3,9 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::{Address, Config, invalid};
+use super::settings::Config;
+use crate::export::net::Address;
+use crate::export::settings::invalid;
 use crate::{Error, Location};
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -92,10 +94,10 @@ mod tests {
 
     #[test]
     fn the_deepest_folder_sets_each_limit() {
-        let config = parse(SAMPLE.as_bytes()).unwrap();
-        assert_eq!(config.limits_of("ci/big@old"), (Some(100), Some(7)));
-        assert_eq!(config.limits_of("ci/bigger"), (Some(100), Some(1 << 20)));
-        assert_eq!(config.limits_of("city"), (Some(9), None));
+        let rules = parse(SAMPLE.as_bytes()).unwrap().rules(1);
+        assert_eq!(rules.limits_of("ci/big@old"), (Some(100), Some(7)));
+        assert_eq!(rules.limits_of("ci/bigger"), (Some(100), Some(1 << 20)));
+        assert_eq!(rules.limits_of("city"), (Some(9), None));
     }
 
     #[test]

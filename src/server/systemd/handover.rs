@@ -17,10 +17,9 @@ use serde::{Deserialize, Serialize};
 
 use super::notify;
 use super::pairing::{Clues, pair};
-use crate::export::exports::{Entry, Exports};
-use crate::export::peer::{Origin, Peer};
-use crate::nbd::Export;
-use crate::nbd::connection::{Connection, Progress, Socket};
+use crate::export::net::Socket;
+use crate::export::{FrontEnd, Origin, Parked};
+use crate::server::worker::Kept;
 use crate::{Error, Pool};
 
 const STATE: &str = "softpool-state";
@@ -42,24 +41,15 @@ struct Saved {
     /// Its socket's name in the store.
     socket: String,
     inode: Option<u64>,
-    peer: Peer,
-    since: u64,
-    volume: String,
-    volume_id: String,
-    export: Export,
-    progress: Progress,
     input_length: u64,
     output_length: u64,
+    #[serde(flatten)]
+    parked: Parked,
 }
 
 impl Saved {
     fn clues(&self) -> Clues<'_> {
-        Clues { inode: self.inode, name: Some(&self.socket), origin: Some(self.peer.origin.clone()) }
-    }
-
-    fn is_like(&self, other: &Self) -> bool {
-        let is_idle = self.progress.is_idle() && other.progress.is_idle();
-        is_idle && (&self.volume, &self.volume_id, &self.export) == (&other.volume, &other.volume_id, &other.export)
+        Clues { inode: self.inode, name: Some(&self.socket), origin: Some(self.parked.peer.origin.clone()) }
     }
 }
 
@@ -68,27 +58,21 @@ fn inode(socket: &OwnedFd) -> Option<u64> {
 }
 
 /// Closes the pool, and leaves the `kept` connections for the next server.
-pub(in crate::server) async fn close(pool: &Pool, kept: Vec<Connection>) -> Result<(), Error> {
+pub(in crate::server) async fn close(pool: &Pool, kept: Kept) -> Result<(), Error> {
     if kept.is_empty() {
         return pool.close().await;
     }
     let token = uuid::Uuid::new_v4().as_u64_pair().0 | 1;
     let (mut connections, mut sockets) = (Vec::new(), Vec::new());
-    for (number, Connection { session, progress, .. }) in kept.into_iter().enumerate() {
-        let client = &session.seat.client;
-        sockets.push(client.socket.clone());
+    for (number, (socket, parked)) in kept.into_iter().enumerate() {
         connections.push(Saved {
             socket: format!("{CLIENT}{number:x}"),
-            inode: inode(&client.socket),
-            peer: client.peer.clone(),
-            since: client.since,
-            volume: client.volume.clone(),
-            volume_id: client.volume_id.clone(),
-            export: session.export.clone(),
-            input_length: progress.input.len() as u64,
-            output_length: progress.output.len() as u64,
-            progress,
+            inode: inode(&socket),
+            input_length: parked.input.len() as u64,
+            output_length: parked.output.len() as u64,
+            parked,
         });
+        sockets.push(socket);
     }
     pool.close_with_token(token).await?;
     match store(&Manifest { version: VERSION, token, connections }, &sockets) {
@@ -107,8 +91,8 @@ fn store(manifest: &Manifest, sockets: &[Arc<OwnedFd>]) -> io::Result<()> {
     serde_json::to_writer(&mut writer, manifest)?;
     writer.write_all(b"\n")?;
     for saved in &manifest.connections {
-        writer.write_all(&saved.progress.input)?;
-        writer.write_all(&saved.progress.output)?;
+        writer.write_all(&saved.parked.input)?;
+        writer.write_all(&saved.parked.output)?;
     }
     writer.flush()?;
     // The state goes first: a store that runs out of room then loses only some of the clients.
@@ -127,8 +111,8 @@ fn load(state: OwnedFd) -> io::Result<Manifest> {
     let manifest = serde_json::from_str(&line).ok().filter(|manifest: &Manifest| manifest.version == VERSION);
     let mut manifest =
         manifest.ok_or_else(|| io::Error::other("their state is in a format that this version does not read"))?;
-    for Saved { progress, input_length, output_length, .. } in &mut manifest.connections {
-        for (bytes, length) in [(&mut progress.input, *input_length), (&mut progress.output, *output_length)] {
+    for Saved { parked, input_length, output_length, .. } in &mut manifest.connections {
+        for (bytes, length) in [(&mut parked.input, *input_length), (&mut parked.output, *output_length)] {
             if (&mut reader).take(length).read_to_end(bytes)? as u64 != length {
                 return Err(io::Error::other("their state is cut short"));
             }
@@ -139,7 +123,7 @@ fn load(state: OwnedFd) -> io::Result<Manifest> {
 
 /// What the last server left.
 #[derive(Default)]
-pub(crate) struct Stored {
+pub(in crate::server) struct Stored {
     /// With the number of sockets that came before it.
     state: Option<(OwnedFd, usize)>,
     /// With their names, unless the unit drops those.
@@ -181,13 +165,13 @@ impl Stored {
     }
 
     /// Returns the connections that may go on, and breaks the others.
-    pub(in crate::server) async fn resume(mut self, exports: &Exports) -> Vec<Connection> {
+    pub(in crate::server) async fn resume<F: FrontEnd>(mut self, pool: &Pool, front_ends: &F) -> Vec<F::Connection> {
         let mut connections = Vec::new();
         if self.is_empty() {
             return connections;
         }
         let is_ordered = self.restore_order();
-        let all = match self.take_over(&exports.pool).await {
+        let all = match self.take_over(pool).await {
             Ok(manifest) => manifest.connections,
             Err(reason) => {
                 self.abandon(&reason);
@@ -195,15 +179,15 @@ impl Stored {
             }
         };
         let wanted: Vec<Clues<'_>> = all.iter().map(Saved::clues).collect();
-        let places = pair(&wanted, &self.clues(), is_ordered, |one, other| all[one].is_like(&all[other]));
+        let places = pair(&wanted, &self.clues(), is_ordered, |one, other| all[one].parked.is_like(&all[other].parked));
         let mut left: Vec<_> = self.sockets.into_iter().map(|(_, socket)| Some(socket)).collect();
-        for (saved, place) in all.into_iter().zip(places) {
+        for (Saved { parked, .. }, place) in all.into_iter().zip(places) {
             let Some(socket) = place.and_then(|place| left[place].take()) else { continue };
-            let whose = format!("{} to {}", saved.peer, saved.volume);
-            match revive(saved, &socket, exports).await {
+            let resumed = front_ends.resume(&parked, &socket).await;
+            match resumed.unwrap_or_else(|| Err("this server does not speak its protocol".into())) {
                 Ok(connection) => connections.push(connection),
                 Err(reason) => {
-                    tracing::warn!("closing the connection of {whose}: {reason}");
+                    tracing::warn!("closing the connection of {} to {}: {reason}", parked.peer, parked.volume);
                     Socket(&socket).shut_down();
                 }
             }
@@ -259,20 +243,4 @@ impl Stored {
         }
         Ok(manifest)
     }
-}
-
-/// The access rules of today apply.
-async fn revive(saved: Saved, socket: &Arc<OwnedFd>, exports: &Exports) -> Result<Connection, String> {
-    let Saved { peer, since, volume, volume_id, export, progress, .. } = saved;
-    if exports.policy().tls_offer() == crate::nbd::TlsOffer::Required {
-        return Err("TLS is now required".into());
-    }
-    // Its name matters to the rules if it is an alias, but the volume may have been renamed under the client.
-    let is_same = exports.look(&peer, &volume).await.is_ok_and(|(found, _)| found.id() == volume_id);
-    let name = if is_same { volume } else { format!("id:{volume_id}") };
-    let Export { size, writable, structured, contexts } = export;
-    let entry = Entry { peer: &peer, socket, name: &name, structured, contexts, resumed: Some((since, writable)) };
-    let mut session = exports.enter(entry).await.map_err(|refusal| refusal.reason)?;
-    session.export.size = size.min(session.export.size);
-    Ok(Connection { session, tls: None, progress })
 }

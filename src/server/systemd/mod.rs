@@ -8,16 +8,13 @@ pub(super) mod vigil;
 use std::os::fd::{FromRawFd, OwnedFd};
 
 pub(super) use notify::is_managed;
+use notify::tell;
 use sd_notify::NotifyState;
-use tokio::sync::Notify;
 use vigil::{PHASE, Phase};
 
-use super::config::invalid;
-use super::worker::Workers;
 use crate::Error;
-use crate::export::exports::Exports;
-use crate::export::log::{self, Topic};
-use crate::export::net::listeners::Listener;
+use crate::export::net::Listener;
+use crate::export::settings::invalid;
 
 /// The descriptors that the process was started with.
 #[derive(Default)]
@@ -48,20 +45,6 @@ pub(super) fn has_store() -> bool {
     is_managed() && std::env::var_os("FDSTORE").is_none_or(|room| room != "0")
 }
 
-fn tell(state: &[NotifyState<'_>]) {
-    let text: String = state.iter().map(|line| format!("{line}\n")).collect();
-    if let Err(error) = notify::send(&text, None) {
-        log::note(Topic::Fault, format_args!("cannot reach the service manager: {error}"));
-    }
-}
-
-fn status(exports: &Exports) -> String {
-    let (status, connections) = (exports.pool.status(), exports.activity.connections());
-    let fault = status.read_only.map(|why| format!("READ-ONLY: {}; ", why.replace('\n', " "))).unwrap_or_default();
-    let [free, size] = [status.free, status.size].map(indicatif::BinaryBytes);
-    format!("{fault}volumes: {}, connections: {connections}, free: {free} of {size}", status.volumes)
-}
-
 /// A standby is ready too: nobody should wait for its turn to come.
 pub(super) fn standing_by(holder: &dyn std::fmt::Display) {
     *PHASE.lock() = Phase::StandingBy;
@@ -73,9 +56,9 @@ pub(super) fn has_stood_by() -> bool {
     *PHASE.lock() == Phase::StandingBy
 }
 
-pub(super) fn ready(exports: &Exports) {
+pub(super) fn ready(status: &str) {
     *PHASE.lock() = Phase::Serving;
-    tell(&[NotifyState::Ready, NotifyState::Status(&status(exports))]);
+    tell(&[NotifyState::Ready, NotifyState::Status(status)]);
 }
 
 pub(super) fn reloading() {
@@ -87,16 +70,7 @@ pub(super) fn stopping() {
     tell(&[NotifyState::Stopping, NotifyState::Status("stopping")]);
 }
 
-/// Reports life only after every worker has come round and a local device has answered a read.
-pub(super) async fn watchdog(exports: &Exports, workers: &Workers, stopping: &Notify) {
-    let Some(limit) = sd_notify::watchdog_enabled() else { return };
-    while tokio::time::timeout(limit / 4, stopping.notified()).await.is_err() {
-        workers.roll_call().await;
-        // No restart brings a cluster back. The status still proves that the engine's lock can be had.
-        let heartbeat = if exports.lease.is_some() { Ok(()) } else { exports.pool.heartbeat().await };
-        match heartbeat {
-            Ok(()) => tell(&[NotifyState::Watchdog, NotifyState::Status(&status(exports))]),
-            Err(error) => log::note(Topic::Fault, format_args!("the pool does not answer the watchdog: {error}")),
-        }
-    }
+/// Feeds the watchdog.
+pub(super) fn alive(status: &str) {
+    tell(&[NotifyState::Watchdog, NotifyState::Status(status)]);
 }

@@ -8,6 +8,9 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg};
+use sd_notify::NotifyState;
+
+use crate::export::log::{self, Topic};
 
 /// systemd compares each descriptor that it stores with all the others, so thousands take it a while.
 const PATIENCE_MILLISECONDS: u16 = 60_000;
@@ -34,6 +37,14 @@ pub(super) fn send(text: &str, attached: Option<BorrowedFd<'_>>) -> io::Result<(
         Some(&address),
     )?;
     Ok(())
+}
+
+/// A failure is only logged.
+pub(super) fn tell(state: &[NotifyState<'_>]) {
+    let text: String = state.iter().map(|line| format!("{line}\n")).collect();
+    if let Err(error) = send(&text, None) {
+        log::note(Topic::Fault, format_args!("cannot reach the service manager: {error}"));
+    }
 }
 
 /// Returns once the manager has acted on all earlier messages, which it shows by closing a pipe.

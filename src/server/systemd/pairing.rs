@@ -8,7 +8,7 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use crate::export::peer::Origin;
+use crate::export::Origin;
 
 /// What is known of one socket, from the state or from the socket itself.
 pub(super) struct Clues<'a> {

@@ -8,7 +8,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use sd_notify::NotifyState;
 
-use super::{notify, tell};
+use super::notify::{self, tell};
+use crate::runtime::no_thread;
 
 const BETWEEN_SIGNS: Duration = Duration::from_secs(1);
 const EXTENSION_MICROSECONDS: u32 = 30_000_000;
@@ -41,5 +42,5 @@ pub(in crate::server) fn keep() -> io::Result<()> {
             std::thread::sleep(pause);
         }
     };
-    std::thread::Builder::new().name("vigil".into()).spawn(give_signs).map(drop)
+    std::thread::Builder::new().name("vigil".into()).spawn(give_signs).map(drop).map_err(no_thread)
 }

@@ -2,8 +2,8 @@
 
 use super::rig::scaled;
 use crate::device::Action;
+use crate::export::Command::{self as Nbd, Flush, Trim, Write};
 use crate::fs::format::Geometry;
-use crate::nbd::Command::{self as Nbd, Flush, Trim, Write};
 use crate::simulator::life::Ending;
 use crate::simulator::volumes::{Command, PER_BLOCK, Request, SECTORS, Step, Volumes};
 use crate::simulator::{Cuts, Faults, Setting, Simulation, Verdict};

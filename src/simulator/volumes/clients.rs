@@ -9,8 +9,8 @@ use futures_util::future::join_all;
 
 use super::contents::{Log, PER_BLOCK, Write, bytes_of, end_of_run, payload, values_in};
 use super::{Catalogue, VolumeModel, Volumes};
-use crate::export::request::{Reply, execute};
-use crate::nbd::{Command, ErrorCode, Operation};
+use crate::export::{Command, Operation, Reply, execute};
+use crate::nbd::protocol::{ErrorCode, Failure};
 use crate::runtime::yield_now;
 use crate::simulator::setting::pick;
 use crate::simulator::{Faults, Setting, Verdict, trace};
@@ -129,18 +129,21 @@ impl Volumes {
         let mut log = log.borrow_mut();
         match reply {
             Reply::Data(data) => log.judge(sectors.start, &values_in(&data)?, |write| write.was_answered_by(sent))?,
-            Reply::Failed(failure) => match failure.code {
-                ErrorCode::NoSpace
-                    if setting.explains(&failure.reason)
-                        || command != Command::Flush && failure.reason.starts_with("the pool") =>
-                {
-                    self.refusals.update(|count| count + 1)
+            Reply::Failed(error) => {
+                let failure = Failure::from_error(&error, false);
+                match failure.code {
+                    ErrorCode::NoSpace
+                        if setting.explains(&failure.reason)
+                            || command != Command::Flush && failure.reason.starts_with("the pool") =>
+                    {
+                        self.refusals.update(|count| count + 1)
+                    }
+                    ErrorCode::Io if setting.explains(&failure.reason) => {}
+                    // The volume has shrunk meanwhile.
+                    ErrorCode::Invalid if failure.reason.contains("past the size") => {}
+                    _ => return Err(failure.reason),
                 }
-                ErrorCode::Io if setting.explains(&failure.reason) => {}
-                // The volume has shrunk meanwhile.
-                ErrorCode::Invalid if failure.reason.contains("past the size") => {}
-                _ => return Err(failure.reason),
-            },
+            }
             _ if command == Command::Flush => {
                 log.flushed = log.flushed.max(sent);
                 self.promise();

@@ -1,44 +1,19 @@
-//! Prometheus metrics, and just enough HTTP to hand them over.
+//! Prometheus metrics.
 
 use std::fmt;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
-use prometheus_client::registry::Registry;
 
-use crate::export::activity::{Activity, ActivityReport, VolumeReport};
-use crate::export::counters::{LATENCY_BOUNDS, Tally, Totals};
-use crate::{Pool, Status};
+use crate::Status;
+use crate::export::{ActivityReport, LATENCY_BOUNDS, Tally, Totals, VolumeReport};
 
 /// The most volumes that have series of their own.
 const MAX_VOLUMES: usize = 100;
-const MAX_REQUEST: usize = 8 << 10;
-
-/// Whether enough of an HTTP request has come to answer it.
-pub(super) fn is_whole(request: &[u8]) -> bool {
-    request.len() > MAX_REQUEST || request.windows(3).any(|end| end == b"\n\r\n" || end.ends_with(b"\n\n"))
-}
-
-pub(super) fn respond(request: &[u8], pool: &Pool, activity: &Activity) -> Vec<u8> {
-    let mut words = request.split(|byte| b" ?".contains(byte));
-    let (status, kind, body) = match (words.next(), words.next()) {
-        (Some(b"GET"), Some(b"/metrics" | b"/")) => {
-            let (mut registry, mut text) = (Registry::with_prefix("softpool"), String::new());
-            registry.register_collector(Box::new(Reading::new(pool.status(), activity.snapshot())));
-            match prometheus_client::encoding::text::encode(&mut text, &registry) {
-                Ok(()) => ("200 OK", "application/openmetrics-text; version=1.0.0", text),
-                Err(error) => ("500 Internal Server Error", "text/plain", error.to_string()),
-            }
-        }
-        _ => ("404 Not Found", "text/plain", "Try GET /metrics\n".into()),
-    };
-    let head = format!("Content-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\nConnection: close", body.len());
-    format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{body}").into_bytes()
-}
 
 #[derive(Debug)]
-struct Reading {
+pub(super) struct Reading {
     status: Status,
     connections: usize,
     volumes: Vec<VolumeReport>,
@@ -52,7 +27,7 @@ fn by_operation(totals: &Totals) -> [(&'static str, &Tally); 4] {
 
 impl Reading {
     /// Volumes with clients come first, and among them the busiest.
-    fn new(status: Status, ActivityReport { clients, mut volumes, all }: ActivityReport) -> Self {
+    pub(super) fn new(status: Status, ActivityReport { clients, mut volumes, all }: ActivityReport) -> Self {
         let requests = |volume: &VolumeReport| by_operation(&volume.totals).iter().map(|op| op.1.requests).sum::<u64>();
         volumes.sort_by_key(|volume| std::cmp::Reverse((volume.connections > 0, requests(volume))));
         let omitted = volumes.len().saturating_sub(MAX_VOLUMES);
