@@ -7,6 +7,7 @@ pub mod btree;
 mod check;
 #[doc(hidden)]
 pub mod cli;
+mod commands;
 mod device;
 mod export;
 mod ext4;

@@ -8,9 +8,10 @@ use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 
 use super::files::{FilesVerb, owner};
 use super::service;
+use crate::commands::NewSize;
 use crate::device::Location;
-use crate::server::control::NewSize;
-use crate::server::{ServeArgs, parse_size};
+use crate::server::ServeArgs;
+use crate::size::parse_size;
 
 const CONVENTIONS: &str = "\
 A volume's NAME is a path such as ci/runner-7, and a snapshot is NAME@TAG; id:ID works for both. \

@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use super::failure::{About, Failure, Outcome};
 use super::interrupt;
+use crate::commands::{self, Command, Connection, Event, Piece};
 use crate::device::Location;
-use crate::server::control::{self, Command, Connection, Event, Piece};
 
 pub(super) struct Call<'a> {
     pool: &'a Location,
@@ -58,7 +58,7 @@ impl<'a> Call<'a> {
             interrupt::watch().about("cannot watch for signals")?;
         }
         let streams = command.streams();
-        let mut call = Self { pool, connection: control::start(pool, command, on_pipe).about(pool)? };
+        let mut call = Self { pool, connection: commands::start(pool, command, on_pipe).about(pool)? };
         if streams && let Ok(abort) = call.connection.aborter() {
             interrupt::clean_up_with(abort);
         }

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
+use crate::commands::quoted;
 use crate::device::Location;
 use crate::ext4::{Packing, is_tar, unread_packing};
-use crate::server::quoted;
 
 /// Where the signature is, the signature, and qemu-img's name for the format.
 const CONTAINERS: [(usize, &[u8], &str); 13] = [

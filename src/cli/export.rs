@@ -11,8 +11,8 @@ use super::import::pieces;
 use super::output::{Output, progress_bar};
 use super::target::Target;
 use super::text::size;
+use crate::commands::{CHUNK, Command, Event, Piece};
 use crate::device::Location;
-use crate::server::control::{CHUNK, Command, Event, Piece};
 
 const GRAIN: usize = 4096;
 

@@ -19,9 +19,9 @@ use super::target::Target;
 use super::text::{date, table};
 use super::{containers, interrupt, streams};
 use crate::VolumeInfo;
+use crate::commands::{Command, FileAction, Filled};
 use crate::device::Location;
 use crate::ext4::{self, Entry, Keep, Kind, Skipped};
-use crate::server::control::{Command, FileAction, Filled};
 
 const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
 /// How a server of any version turns down an option that it does not know.

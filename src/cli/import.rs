@@ -14,8 +14,8 @@ use super::failure::{About, Outcome};
 use super::output::{Output, progress_bar};
 use super::{containers, volumes};
 use crate::VolumeInfo;
+use crate::commands::{CHUNK, Command, Piece};
 use crate::device::Location;
-use crate::server::control::{CHUNK, Command, Piece};
 
 /// Zeroes are left out in stretches of this size: the pool gains nothing from smaller ones.
 const GRAIN: usize = 64 << 10;

@@ -6,10 +6,10 @@ use super::call::{Call, ask, collect};
 use super::failure::{About, Outcome};
 use super::output::{Output, progress_bar};
 use super::text::{printable, size, table};
+use crate::commands::quoted;
+use crate::commands::{Command, Event, NewSize, StatusReport, when_idle};
 use crate::device::Location;
 use crate::runtime::block_on;
-use crate::server::control::{Command, Event, NewSize, StatusReport, when_idle};
-use crate::server::quoted;
 use crate::{Damage, InitOptions, Owner, Pool, ScrubReport};
 
 pub(super) fn init(pool: &Location, wanted: Option<u64>, force: bool, output: Output) -> Outcome {

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use super::call::Call;
 use super::failure::{Failure, Outcome};
 use super::output::progress_bar;
-use crate::server::control::{Event, Piece};
+use crate::commands::{Event, Piece};
 
 struct Stream<'a, 'b> {
     call: &'a mut Call<'b>,

@@ -10,9 +10,9 @@ use super::call::ask;
 use super::failure::{About, Outcome};
 use super::output::Output;
 use super::text::{printable, size, table};
+use crate::commands::{Command, StatusReport};
 use crate::device::Location;
-use crate::server::ActivityReport;
-use crate::server::control::{Command, StatusReport};
+use crate::export::ActivityReport;
 
 const HOME: &str = "\x1b[H";
 const CLEAR_REST_OF_LINE: &str = "\x1b[K";

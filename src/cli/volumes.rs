@@ -11,9 +11,9 @@ use super::call::{ask, collect};
 use super::failure::Outcome;
 use super::output::Output;
 use super::text::{size, table};
+use crate::commands::{Cloned, Command, Filling, NewSize};
 use crate::device::Location;
 use crate::ext4::{Identity, Recipe};
-use crate::server::control::{Cloned, Command, Filling, NewSize};
 use crate::{ListFilter, VolumeInfo};
 
 type Labels = Vec<(String, String)>;

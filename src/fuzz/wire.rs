@@ -6,7 +6,7 @@ const SIZE: u64 = 1 << 30;
 
 /// Frames on the control socket.
 pub fn control(input: &[u8]) {
-    assert!(crate::server::control::count_control_frames(input) <= input.len() / 5);
+    assert!(crate::commands::count_control_frames(input) <= input.len() / 5);
 }
 
 /// An NBD handshake, and then requests. The first byte chooses how the rest is cut up.

@@ -4,8 +4,9 @@ use futures_util::future::{join, join3};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::daemon::Daemon;
+use super::systemd;
 use super::worker::Workers;
-use super::{control, systemd};
+use crate::commands;
 use crate::export::FrontEnd;
 use crate::export::log::{self, Topic};
 use crate::export::net::{Endpoint, Stopping};
@@ -28,7 +29,7 @@ pub(super) async fn run<F: FrontEnd>(
     daemon: &Daemon,
     front_ends: &F,
     workers: &Workers<F::Connection>,
-    control: &control::Listener,
+    control: &commands::Listener,
     mut signals: Signals,
     endpoints: &[Endpoint],
 ) {

@@ -4,7 +4,6 @@
 //! to one of the worker threads.
 
 mod config;
-pub(crate) mod control;
 mod daemon;
 mod front;
 mod front_ends;
@@ -13,13 +12,9 @@ mod plan;
 mod policy;
 mod process;
 mod run;
-mod shell;
 mod startup;
 mod systemd;
 mod worker;
 
-pub(crate) use crate::export::{Activity, ActivityReport};
-pub(crate) use crate::size::parse_size;
 pub(crate) use config::{ServeArgs, pool_named_in};
 pub(crate) use run::run;
-pub(crate) use shell::quoted;

@@ -15,7 +15,8 @@ use super::plan::Plan;
 use super::policy::Policy;
 use super::systemd::{self, Inherited, handover};
 use super::worker::{self, Kept};
-use super::{control, front_ends, process, startup};
+use super::{front_ends, process, startup};
+use crate::commands;
 use crate::device::rbd;
 use crate::export::net::on_this_thread;
 use crate::export::settings::invalid;
@@ -50,12 +51,12 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     if config.create && !config.read_only && location == Location::from(path) {
         block_on(startup::create_if_missing(path, config)).map_err(about_pool)?;
     }
-    let obstacle = control::write_obstacle(&location);
+    let obstacle = commands::write_obstacle(&location);
     let mut options = OpenOptions { read_only: config.read_only || obstacle.is_some(), ..OpenOptions::default() };
     options.cache_size = config.cache_size.map_or(options.cache_size, |size| size.0);
     let (pool, lease, stored) = match location {
         Location::Rbd(_) => open_on_ceph(&location, &options, config.standby, stored),
-        _ => control::open_for_serving(&location, &options).map(|pool| (pool, None, stored)),
+        _ => commands::open_for_serving(&location, &options).map(|pool| (pool, None, stored)),
     }
     .map_err(about_pool)?;
     match obstacle {
@@ -96,7 +97,7 @@ fn open_on_ceph(
     });
     let standby = standby.then_some(stand_by);
     rbd::declare_server(rbd::Serving { standby, is_successor, lease: lease.clone(), on_fenced: process::end_at_once });
-    let pool = control::open_for_serving(location, options).inspect_err(|error| {
+    let pool = commands::open_for_serving(location, options).inspect_err(|error| {
         if error.kind() == ErrorKind::InUse {
             take_stored().abandon(error);
         }
@@ -112,7 +113,7 @@ fn serve(
     is_flusher: bool,
 ) -> Result<Kept, Error> {
     log::start()?;
-    let control = control::Listener::bind(location, &daemon.pool)
+    let control = commands::Listener::bind(location, &daemon.pool)
         .map_err(|error| Error::new(ErrorKind::Io, format!("{location}: cannot open the control socket: {error}")))?;
     let (workers, threads) = worker::start(daemon.policy.borrow().config.worker_count())?;
     let mut warming = None;

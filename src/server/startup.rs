@@ -8,7 +8,7 @@ use std::path::Path;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 
 use super::config::Config;
-use super::quoted;
+use crate::commands::quoted;
 use crate::export::DEFAULT_VOLUME;
 use crate::export::net::Endpoint;
 use crate::{Content, Error, InitOptions, Location, OpenOptions, Pool, nbd};

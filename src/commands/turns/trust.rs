@@ -17,7 +17,7 @@ use super::locks::{Locks, Right, SPAN, Sign};
 const PREFIX: &str = "softpool/";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Role {
+pub(crate) enum Role {
     Server = 2,
     /// A command that lets others use the pool while it waits on a pipe, which one of them may be feeding.
     Host = 3,
@@ -39,7 +39,7 @@ impl Role {
 
 /// Somebody who takes commands.
 #[derive(Clone, Copy)]
-pub(super) struct Listening {
+pub(crate) struct Listening {
     pub role: Role,
     byte: i64,
 }
@@ -56,7 +56,7 @@ fn bound_socket(role: Role) -> io::Result<(OwnedFd, i64)> {
     Ok((socket, byte))
 }
 
-pub(super) fn user_of(socket: &UnixStream) -> io::Result<u32> {
+pub(crate) fn user_of(socket: &UnixStream) -> io::Result<u32> {
     Ok(getsockopt(socket, sockopt::PeerCredentials)?.uid())
 }
 

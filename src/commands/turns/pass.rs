@@ -19,7 +19,7 @@ use super::locks::Locks;
 /// The most descriptors that the kernel lets one message carry.
 const MOST_DESCRIPTORS: usize = 253;
 
-pub(super) struct Pass(File);
+pub(crate) struct Pass(File);
 
 impl Pass {
     /// `None` unless the pool is a drive that this process may write.

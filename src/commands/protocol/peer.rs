@@ -8,15 +8,15 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::message::{FromClient, FromServer};
-use super::pass::Pass;
 use super::wire::{self, Frame, MAX_REQUEST, Piece};
+use crate::commands::turns::pass::Pass;
 
 /// How long a stalled client can hold up a server that stops.
 const STALL: Duration = Duration::from_millis(100);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What may end a conversation early.
-pub(super) trait Watch {
+pub(crate) trait Watch {
     /// Fails once it is to end.
     fn check(&self) -> io::Result<()>;
 
@@ -73,7 +73,7 @@ impl Write for Patient<'_> {
     }
 }
 
-pub(super) struct Peer<'a> {
+pub(crate) struct Peer<'a> {
     socket: Patient<'a>,
     output: BufWriter<Patient<'a>>,
     /// After half a frame, nothing more can be said.

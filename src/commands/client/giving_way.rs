@@ -10,12 +10,12 @@ use std::os::unix::net::UnixStream;
 use crc32c::{Crc32cWriter, crc32c_append};
 
 use super::connection::Connection;
-use super::execute::{Standing, converse};
-use super::locks::{Locks, Right, Sign};
-use super::message::FromServer;
 use super::offline::Executor;
-use super::peer::Watch;
-use super::wire;
+use crate::commands::converse::{Standing, converse};
+use crate::commands::protocol::message::FromServer;
+use crate::commands::protocol::peer::Watch;
+use crate::commands::protocol::wire;
+use crate::commands::turns::locks::{Locks, Right, Sign};
 use crate::runtime::block_on;
 use crate::{Error, ErrorKind, Pool, Result};
 
@@ -46,7 +46,7 @@ impl Watch for Lookout {
 }
 
 /// `again` starts the same command anew, with `right`.
-pub(super) fn start(
+pub(crate) fn start(
     pool: Pool,
     turn: Locks,
     right: Right,

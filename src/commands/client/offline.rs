@@ -9,23 +9,23 @@ use std::thread::{self, JoinHandle};
 use crossbeam::channel::{Receiver, bounded};
 use futures_util::future::select;
 
-use super::access::once_released;
-use super::execute::{Standing, converse};
-use super::listener::Listener;
-use super::locks::{Locks, Right};
-use super::trust::Role;
+use crate::commands::converse::{Standing, converse};
+use crate::commands::listener::Listener;
+use crate::commands::turns::locks::{Locks, Right};
+use crate::commands::turns::queue::once_released;
+use crate::commands::turns::trust::Role;
 use crate::device::Location;
 use crate::runtime::{block_on, no_thread};
 use crate::{Error, ErrorKind, OpenOptions, Pool, Result};
 
-pub(super) fn open(location: &Location, right: Right, has_turn: bool) -> Result<Pool> {
+pub(crate) fn open(location: &Location, right: Right, has_turn: bool) -> Result<Pool> {
     let options = OpenOptions { sweep: false, read_only: right == Right::Read, ..OpenOptions::default() };
     let open = || block_on(Pool::open(location, &options));
     if has_turn { once_released(open) } else { open() }
 }
 
 /// Holds one conversation, and then closes the pool. A `host` takes other commands meanwhile.
-pub(super) fn start(
+pub(crate) fn start(
     location: &Location,
     pool: Pool,
     turn: Option<Locks>,
@@ -53,7 +53,7 @@ pub(super) fn start(
 }
 
 /// The thread that has the pool open for this process.
-pub(super) struct Executor {
+pub(crate) struct Executor {
     thread: JoinHandle<Result<()>>,
     ended: Receiver<()>,
 }

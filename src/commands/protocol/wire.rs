@@ -10,11 +10,11 @@ const DATA: u8 = b'D';
 
 /// The most bytes of a stream in one frame.
 pub(crate) const CHUNK: usize = 1 << 20;
-pub(super) const MAX_REQUEST: usize = 4 << 20;
+pub(crate) const MAX_REQUEST: usize = 4 << 20;
 /// A reply may hold all of a volume's labels.
-pub(super) const MAX_REPLY: usize = 256 << 20;
+pub(crate) const MAX_REPLY: usize = 256 << 20;
 
-pub(super) enum Frame<M> {
+pub(crate) enum Frame<M> {
     Message(M),
     Data(Vec<u8>),
 }
@@ -26,12 +26,12 @@ pub(crate) enum Piece<'a> {
     Zeroes(u64),
 }
 
-pub(super) fn malformed(why: impl ToString) -> io::Error {
+pub(crate) fn malformed(why: impl ToString) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, why.to_string())
 }
 
 /// Memory grows with the bytes that arrive, not with the length that is claimed.
-pub(super) fn read_frame<M: DeserializeOwned>(input: &mut impl Read, limit: usize) -> io::Result<Frame<M>> {
+pub(crate) fn read_frame<M: DeserializeOwned>(input: &mut impl Read, limit: usize) -> io::Result<Frame<M>> {
     let mut header = [0; 5];
     input.read_exact(&mut header)?;
     let [kind, length @ ..] = header;
@@ -57,11 +57,11 @@ fn write_frame(output: &mut impl Write, kind: u8, body: &[u8]) -> io::Result<()>
     output.write_all(body)
 }
 
-pub(super) fn write_message(output: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
+pub(crate) fn write_message(output: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
     write_frame(output, MESSAGE, &serde_json::to_vec(message)?)
 }
 
-pub(super) fn write_data(output: &mut impl Write, data: &[u8]) -> io::Result<()> {
+pub(crate) fn write_data(output: &mut impl Write, data: &[u8]) -> io::Result<()> {
     data.chunks(CHUNK).try_for_each(|chunk| write_frame(output, DATA, chunk))
 }
 

@@ -2,13 +2,14 @@
 
 use std::io;
 
-use super::access::{Patience, Place, open_locks, write_obstacle};
 use super::connection::Connection;
-use super::locks::{Locks, Right, Sign};
-use super::message::Command;
-use super::pass::Pass;
-use super::trust::{Listening, Role, user_of};
-use super::{ceph, giving_way, offline};
+use super::{giving_way, offline};
+use crate::commands::protocol::message::Command;
+use crate::commands::turns::ceph;
+use crate::commands::turns::locks::{Locks, Right, Sign};
+use crate::commands::turns::pass::Pass;
+use crate::commands::turns::queue::{Patience, Place, open_locks, write_obstacle};
+use crate::commands::turns::trust::{Listening, Role, user_of};
 use crate::device::Location;
 use crate::{Error, ErrorKind, Result};
 

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::message::{Command, FromClient, FromServer};
 use super::offline::Executor;
-use super::pass::Pass;
-use super::wire::{self, Frame, MAX_REPLY, Piece};
+use crate::commands::protocol::message::{Command, FromClient, FromServer};
+use crate::commands::protocol::wire::{self, Frame, MAX_REPLY, Piece};
+use crate::commands::turns::pass::Pass;
 use crate::{Error, ErrorKind, Result};
 
 const CLEAN_UP_TIME: Duration = Duration::from_secs(10);
@@ -46,7 +46,7 @@ fn lost(error: io::Error) -> Error {
 }
 
 impl Connection {
-    pub(super) fn over(socket: UnixStream, executor: Option<Executor>) -> io::Result<Self> {
+    pub(crate) fn over(socket: UnixStream, executor: Option<Executor>) -> io::Result<Self> {
         Ok(Self {
             input: BufReader::with_capacity(64 << 10, socket.try_clone()?),
             output: BufWriter::new(socket),
@@ -56,7 +56,7 @@ impl Connection {
     }
 
     /// False if the far end left before it began.
-    pub(super) fn request(&mut self, command: &Command, pass: Option<&Pass>) -> Result<bool> {
+    pub(crate) fn request(&mut self, command: &Command, pass: Option<&Pass>) -> Result<bool> {
         let mut request = Vec::new();
         wire::write_message(&mut request, &FromClient::Run(command.clone()))?;
         let mut socket = self.output.get_ref();
@@ -73,7 +73,7 @@ impl Connection {
     }
 
     /// Starts `command` where there is no other place to try.
-    pub(super) fn insist(mut self, command: &Command) -> Result<Self> {
+    pub(crate) fn insist(mut self, command: &Command) -> Result<Self> {
         match self.request(command, None) {
             Ok(true) => Ok(self),
             outcome => {
@@ -84,7 +84,7 @@ impl Connection {
     }
 
     /// The rest of the answer, unparsed.
-    pub(super) fn bytes(&mut self) -> &mut BufReader<UnixStream> {
+    pub(crate) fn bytes(&mut self) -> &mut BufReader<UnixStream> {
         &mut self.input
     }
 

@@ -1,13 +1,13 @@
 //! Raw images into and out of volumes.
 
-use super::message::{FromClient, FromServer};
-use super::peer::Peer;
-use super::wire::{CHUNK, Frame, Piece, malformed};
+use crate::commands::protocol::message::{FromClient, FromServer};
+use crate::commands::protocol::peer::Peer;
+use crate::commands::protocol::wire::{CHUNK, Frame, Piece, malformed};
 use crate::ext4::Disk;
 use crate::{Error, ErrorKind, Result, Volume};
 
 /// Writes the client's stream to a fresh volume, and returns its length.
-pub(super) fn import(disk: &dyn Disk, peer: &mut Peer) -> Result<u64> {
+pub(crate) fn import(disk: &dyn Disk, peer: &mut Peer) -> Result<u64> {
     peer.send(&FromServer::WantInput)?;
     let mut offset = 0u64;
     loop {
@@ -28,7 +28,7 @@ pub(super) fn import(disk: &dyn Disk, peer: &mut Peer) -> Result<u64> {
 }
 
 /// Sends the volume's size, and then its content.
-pub(super) async fn export(volume: &Volume, peer: &mut Peer<'_>) -> Result<u64> {
+pub(crate) async fn export(volume: &Volume, peer: &mut Peer<'_>) -> Result<u64> {
     let size = volume.size();
     peer.item(size)?;
     let mut offset = 0;

@@ -19,7 +19,7 @@ const RELEASE_TIME: Duration = Duration::from_secs(2);
 const LONG_WAIT: Duration = Duration::from_secs(3);
 
 /// Short naps between looks at the locks, which cannot be waited for together.
-pub(super) struct Patience {
+pub(crate) struct Patience {
     start: Instant,
     explained: bool,
 }
@@ -39,12 +39,12 @@ impl Patience {
     }
 }
 
-pub(super) fn permission_denied(needed: Right) -> Error {
+pub(crate) fn permission_denied(needed: Right) -> Error {
     let may = if needed == Right::Write { "read and write" } else { "read" };
     Error::new(ErrorKind::Io, format!("permission denied; run this as a user who may {may} the pool"))
 }
 
-pub(super) fn open_locks(location: &Location, right: Right) -> Result<Option<Locks>> {
+pub(crate) fn open_locks(location: &Location, right: Right) -> Result<Option<Locks>> {
     Locks::open(location, right).map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied => permission_denied(right),
         io::ErrorKind::ReadOnlyFilesystem => {
@@ -66,7 +66,7 @@ pub(crate) fn write_obstacle(location: &Location) -> Option<&'static str> {
 }
 
 /// A place in the queue for a pool's turn.
-pub(super) struct Place {
+pub(crate) struct Place {
     pub locks: Locks,
     /// It has given way, and goes before those who would change the pool.
     is_returning: bool,
@@ -112,7 +112,7 @@ impl Place {
 }
 
 /// Runs `open`, again and again for a moment while the pool is in use.
-pub(super) fn once_released<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
+pub(crate) fn once_released<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
     let mut patience = Patience::new();
     loop {
         match open() {

@@ -4,9 +4,9 @@ use std::ffi::OsStr;
 use std::io::{self, BufWriter, Cursor, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 
-use super::message::{FileAction, Filled, FromClient, FromServer};
-use super::peer::Peer;
-use super::wire::{Frame, Piece, malformed};
+use crate::commands::protocol::message::{FileAction, Filled, FromClient, FromServer};
+use crate::commands::protocol::peer::Peer;
+use crate::commands::protocol::wire::{Frame, Piece, malformed};
 use crate::ext4::{self, Disk, Recipe};
 use crate::{Pool, Result};
 
@@ -53,7 +53,7 @@ impl Write for Output<'_, '_> {
     }
 }
 
-pub(super) async fn create(pool: &Pool, name: &str, size: u64, recipe: &Recipe, peer: &mut Peer<'_>) -> Result<Filled> {
+pub(crate) async fn create(pool: &Pool, name: &str, size: u64, recipe: &Recipe, peer: &mut Peer<'_>) -> Result<Filled> {
     let mut warnings = Vec::new();
     let fill = |disk: &dyn Disk| {
         warnings = with_input(peer, |tar| recipe.format_from(disk, tar))?;
@@ -62,7 +62,7 @@ pub(super) async fn create(pool: &Pool, name: &str, size: u64, recipe: &Recipe, 
     Ok(Filled { volume: pool.create_filled(name, size, fill).await?, warnings })
 }
 
-pub(super) async fn run(pool: &Pool, name: &str, path: &OsStr, action: FileAction, peer: &mut Peer<'_>) -> Result<()> {
+pub(crate) async fn run(pool: &Pool, name: &str, path: &OsStr, action: FileAction, peer: &mut Peer<'_>) -> Result<()> {
     let path = path.as_bytes();
     match action {
         FileAction::List => {

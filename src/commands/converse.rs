@@ -9,15 +9,15 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::access::permission_denied;
-use super::locks::Right;
-use super::message::{Cloned, Command, Filling, FromClient, FromServer, StatusReport};
-use super::peer::{Peer, Watch};
-use super::wire::{Frame, malformed};
-use super::{files, images};
+use super::catalogue::{files, images};
+use super::protocol::message::{Cloned, Command, Filling, FromClient, FromServer, StatusReport};
+use super::protocol::peer::{Peer, Watch};
+use super::protocol::wire::{Frame, malformed};
+use super::turns::locks::Right;
+use super::turns::queue::permission_denied;
+use crate::export::Activity;
 use crate::ext4::UuidChoice;
 use crate::runtime::block_on;
-use crate::server::Activity;
 use crate::volume::MAX_VOLUME_SIZE;
 use crate::{Content, Error, ErrorKind, Pool, Result};
 
@@ -27,14 +27,14 @@ const DEPARTURE_TIME: Duration = Duration::from_secs(5);
 static RESIZING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
 
 /// What a client has shown by the time it is accepted.
-pub(super) enum Standing {
+pub(crate) enum Standing {
     Writer,
     /// It may read this pool, and may yet show a pass for it.
     Reader(Metadata),
 }
 
 /// Holds one conversation, blocking the thread. An error means that the client did not hear the outcome.
-pub(super) fn converse(
+pub(crate) fn converse(
     socket: &UnixStream,
     pool: &Pool,
     activity: Option<&Activity>,

@@ -7,12 +7,12 @@ use std::sync::atomic::AtomicBool;
 
 use proptest::prelude::*;
 
-use super::execute::{Standing, converse};
-use super::locks::{Locks, Right};
-use super::message::{Command, FromClient};
-use super::pass::Pass;
-use super::trust::Role;
-use super::wire::{self, CHUNK, MAX_REQUEST, count_control_frames};
+use super::converse::{Standing, converse};
+use super::protocol::message::{Command, FromClient};
+use super::protocol::wire::{self, CHUNK, MAX_REQUEST, count_control_frames};
+use super::turns::locks::{Locks, Right};
+use super::turns::pass::Pass;
+use super::turns::trust::Role;
 use crate::{Content, InitOptions, Location, OpenOptions, Pool, block_on};
 
 fn conversation() -> Vec<u8> {

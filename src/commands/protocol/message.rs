@@ -5,8 +5,8 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::export::ActivityReport;
 use crate::ext4::{Identity, Keep, Recipe};
-use crate::server::ActivityReport;
 use crate::size::shown;
 use crate::{Error, ErrorKind, ListFilter, Status, VolumeInfo};
 
@@ -138,7 +138,7 @@ pub(crate) enum Filling {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum FromClient {
+pub(crate) enum FromClient {
     Run(Command),
     Zeroes(u64),
     /// The input is whole. A socket that closes without this is a client that died.
@@ -146,7 +146,7 @@ pub(super) enum FromClient {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum FromServer {
+pub(crate) enum FromServer {
     /// Until this is sent nothing has happened, and the client may try again elsewhere.
     Started,
     WantInput,

@@ -16,7 +16,7 @@ const BETWEEN_TRIES: Duration = Duration::from_millis(100);
 
 /// Offers the locks of a holder on this host to `ask`, and otherwise runs `open`. It queues behind commands, and
 /// behind a server on this host that is starting or stopping.
-pub(super) fn in_turn<T>(
+pub(crate) fn in_turn<T>(
     image: &ImageName,
     mut ask: impl FnMut(&Locks) -> Result<Option<T>>,
     mut open: impl FnMut() -> Result<T>,

@@ -15,18 +15,18 @@ use crate::device::Location;
 use crate::device::rbd::own_meeting_point;
 
 /// The width of each range of bytes. The first has the [`Sign`]s, and each later one a role's sockets.
-pub(super) const SPAN: i64 = 1 << 60;
+pub(crate) const SPAN: i64 = 1 << 60;
 
 /// What may be done to a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Right {
+pub(crate) enum Right {
     Read,
     Write,
 }
 
 /// Bytes with a fixed meaning. They lie apart, since the kernel joins a holder's neighbouring locks.
 #[derive(Clone, Copy)]
-pub(super) enum Sign {
+pub(crate) enum Sign {
     /// Held by whoever has the pool open, or is about to. Readers share it.
     Turn = 0,
     /// Somebody waits to have the pool alone.
@@ -38,7 +38,7 @@ pub(super) enum Sign {
 }
 
 /// A descriptor of the pool that is used only for locks. Dropping it releases them.
-pub(super) struct Locks {
+pub(crate) struct Locks {
     file: File,
     pub path: PathBuf,
     pub pool: Metadata,
@@ -55,7 +55,7 @@ impl Right {
     }
 }
 
-pub(super) fn drive_detail(drive: &Metadata, name: &str) -> Option<String> {
+pub(crate) fn drive_detail(drive: &Metadata, name: &str) -> Option<String> {
     fs::read_to_string(format!("/sys/dev/block/{}:{}/{name}", libc::major(drive.rdev()), libc::minor(drive.rdev())))
         .ok()
 }

@@ -10,14 +10,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::execute::{Standing, converse};
-use super::locks::{Locks, Right};
-use super::message::FromServer;
-use super::trust::{Role, user_of};
-use super::wire;
+use super::converse::{Standing, converse};
+use super::protocol::message::FromServer;
+use super::protocol::wire;
+use super::turns::locks::{Locks, Right};
+use super::turns::trust::{Role, user_of};
 use crate::device::Location;
+use crate::export::Activity;
 use crate::runtime::no_thread;
-use crate::server::Activity;
 use crate::{ErrorKind, Pool};
 
 /// Further commands wait in the socket's backlog.
@@ -41,7 +41,7 @@ impl Listener {
         Self::bind_as(location, if only_reads { Role::ReadingServer } else { Role::Server })
     }
 
-    pub(super) fn bind_as(location: &Location, role: Role) -> io::Result<Self> {
+    pub(crate) fn bind_as(location: &Location, role: Role) -> io::Result<Self> {
         let locks = Locks::open(location, role.right())?.ok_or(io::ErrorKind::NotFound)?;
         let socket = locks.listen(role)?;
         socket.set_nonblocking(true)?;
@@ -53,7 +53,7 @@ impl Listener {
         self.accept(pool, Some(activity)).await;
     }
 
-    pub(super) async fn accept(&self, pool: Pool, activity: Option<Activity>) {
+    pub(crate) async fn accept(&self, pool: Pool, activity: Option<Activity>) {
         let places = Arc::new(Semaphore::new(MAX_COMMANDS));
         let mut last_logged = None::<Instant>;
         let mut warn = |message: String| {
@@ -126,7 +126,7 @@ impl Listener {
     }
 
     /// Sends new commands elsewhere, and lets the running ones take their time.
-    pub(super) fn wait(self) {
+    pub(crate) fn wait(self) {
         self.locks.withdraw();
         drop(self.socket);
         for thread in self.threads.into_inner() {

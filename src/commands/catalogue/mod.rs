@@ -1,0 +1,4 @@
+//! The commands.
+
+pub(super) mod files;
+pub(super) mod images;

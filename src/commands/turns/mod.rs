@@ -1,0 +1,7 @@
+//! Taking turns on a pool, and proving the right to it.
+
+pub(super) mod ceph;
+pub(super) mod locks;
+pub(super) mod pass;
+pub(super) mod queue;
+pub(super) mod trust;
