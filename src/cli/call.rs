@@ -1,6 +1,7 @@
 //! Running one command on a pool, and following it to its end.
 
 use std::fs::Metadata;
+use std::marker::PhantomData;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use serde::de::DeserializeOwned;
@@ -8,21 +9,23 @@ use serde_json::Value;
 
 use super::failure::{About, Failure, Outcome};
 use super::interrupt;
-use crate::commands::{self, Command, Connection, Event, Piece};
+use crate::commands::{self, Command, Connection, Event, Listing, Piece, Request};
 use crate::device::Location;
 
-pub(super) struct Call<'a> {
+/// A running command whose result is a `T`.
+pub(super) struct Call<'a, T> {
     pool: &'a Location,
     connection: Connection,
+    result: PhantomData<T>,
 }
 
 /// Runs a command that has one result.
-pub(super) fn ask<T: DeserializeOwned>(pool: &Location, command: Command) -> Outcome<T> {
+pub(super) fn ask<C: Command + Into<Request>>(pool: &Location, command: C) -> Outcome<C::Output> {
     Call::run(pool, command, false, Call::result)
 }
 
 /// Runs a command whose result is a list. Nothing is printed until the pool has been let go.
-pub(super) fn collect<T: DeserializeOwned>(pool: &Location, command: Command) -> Outcome<Vec<T>> {
+pub(super) fn collect<C: Listing + Into<Request>>(pool: &Location, command: C) -> Outcome<Vec<C::Item>> {
     Call::run(pool, command, false, |call| {
         let mut items = Vec::new();
         loop {
@@ -46,19 +49,20 @@ pub(super) fn refuse_pool(pool: &Location, file: &Metadata) -> Outcome {
     Ok(())
 }
 
-impl<'a> Call<'a> {
+impl<'a, T: DeserializeOwned> Call<'a, T> {
     /// `follow` must read up to the result; if it fails, the command is aborted.
-    pub fn run<T>(
+    pub fn run<U>(
         pool: &'a Location,
-        command: Command,
+        command: impl Command<Output = T> + Into<Request>,
         on_pipe: bool,
-        follow: impl FnOnce(&mut Self) -> Outcome<T>,
-    ) -> Outcome<T> {
+        follow: impl FnOnce(&mut Self) -> Outcome<U>,
+    ) -> Outcome<U> {
         if command.streams() {
             interrupt::watch().about("cannot watch for signals")?;
         }
         let streams = command.streams();
-        let mut call = Self { pool, connection: commands::start(pool, command, on_pipe).about(pool)? };
+        let mut call =
+            Self { pool, connection: commands::start(pool, command.into(), on_pipe).about(pool)?, result: PhantomData };
         if streams && let Ok(abort) = call.connection.aborter() {
             interrupt::clean_up_with(abort);
         }
@@ -78,18 +82,18 @@ impl<'a> Call<'a> {
         Failure(format!("{}: the server's answer does not fit the command; restart the server", self.pool))
     }
 
-    pub fn decode<T: DeserializeOwned>(&self, value: Value) -> Outcome<T> {
+    pub fn decode<U: DeserializeOwned>(&self, value: Value) -> Outcome<U> {
         serde_json::from_value(value).map_err(|_| self.unexpected())
     }
 
-    pub fn item<T: DeserializeOwned>(&mut self) -> Outcome<T> {
+    pub fn item<U: DeserializeOwned>(&mut self) -> Outcome<U> {
         match self.next()? {
             Event::Item(item) => self.decode(item),
             _ => Err(self.unexpected()),
         }
     }
 
-    pub fn result<T: DeserializeOwned>(&mut self) -> Outcome<T> {
+    pub fn result(&mut self) -> Outcome<T> {
         match self.next()? {
             Event::Done(result) => self.decode(result),
             _ => Err(self.unexpected()),
@@ -97,7 +101,7 @@ impl<'a> Call<'a> {
     }
 
     /// Once the far end asks for it, lets `produce` send the input, and then says that it is whole.
-    pub fn upload<T: DeserializeOwned>(&mut self, produce: impl FnOnce(&mut Self) -> Outcome) -> Outcome<T> {
+    pub fn upload(&mut self, produce: impl FnOnce(&mut Self) -> Outcome) -> Outcome<T> {
         let Event::WantInput = self.next()? else { return Err(self.unexpected()) };
         produce(self)?;
         interrupt::obey_if_pending();

@@ -7,11 +7,12 @@ use serde_json::json;
 
 use super::call::Call;
 use super::failure::{About, Outcome};
-use super::import::pieces;
 use super::output::{Output, progress_bar};
+use super::source::pieces;
 use super::target::Target;
 use super::text::size;
-use crate::commands::{CHUNK, Command, Event, Piece};
+use crate::commands::images::Export;
+use crate::commands::{CHUNK, Event, Piece};
 use crate::device::Location;
 
 const GRAIN: usize = 4096;
@@ -53,7 +54,7 @@ pub(super) fn run(pool: &Location, name: String, path: &Path, output: Output) ->
         return Err("it is a terminal; give a file or a pipe").about(&target.name);
     }
     let is_stdout = target.is_stdout;
-    let length = Call::run(pool, Command::Export { name: name.clone() }, target.is_pipe, |call| {
+    let length = Call::run(pool, Export { name: name.clone() }, target.is_pipe, |call| {
         let length = call.item()?;
         make_room(&mut target, length).about(&target.name)?;
         let bar = progress_bar(Some(length));

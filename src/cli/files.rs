@@ -1,25 +1,23 @@
 //! `files`, and `create --from`.
 
-use std::ffi::OsString;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
-use clap::{Args, Subcommand};
-use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::args::At;
+use super::args::{FilesVerb, Place};
 use super::call::{Call, ask, collect, refuse_pool};
 use super::failure::{About, Failure, Outcome};
-use super::import::Source;
 use super::output::Output;
+use super::source::Source;
 use super::target::Target;
 use super::text::{date, table};
 use super::{containers, interrupt, streams};
-use crate::VolumeInfo;
-use crate::commands::{Command, FileAction, Filled};
+use crate::commands::files::{FileAction, Files};
+use crate::commands::volumes::{Create, Created};
+use crate::commands::{Command, Request};
 use crate::device::Location;
 use crate::ext4::{self, Entry, Keep, Kind, Skipped};
 
@@ -27,80 +25,15 @@ const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
 /// How a server of any version turns down an option that it does not know.
 const UNKNOWN_OPTION: &str = "the server cannot read this command";
 
-#[derive(Subcommand)]
-pub(super) enum FilesVerb {
-    /// List a folder, or describe a file
-    #[command(visible_alias = "list")]
-    Ls {
-        #[command(flatten)]
-        at: At,
-        /// The volume or snapshot
-        name: String,
-        /// The path inside it
-        #[arg(default_value = "/")]
-        path: OsString,
-    },
-    /// Copy a file or a tree out
-    Get {
-        #[command(flatten)]
-        place: Place,
-        /// Where it goes; - is stdout
-        #[arg(default_value = "-")]
-        local: PathBuf,
-    },
-    /// Copy a file in, making missing folders and replacing what is there
-    Put {
-        #[command(flatten)]
-        place: Place,
-        /// Where it comes from; - is stdin
-        #[arg(default_value = "-")]
-        local: PathBuf,
-        /// In octal [default: that of LOCAL; from stdin that of the old file, or 644]
-        #[arg(long, value_parser = mode)]
-        mode: Option<u32>,
-        /// In numbers, since names mean something else inside the volume [default: 0:0; from stdin that of the old file]
-        #[arg(long, value_name = "UID:GID", value_parser = owner)]
-        owner: Option<(u32, u32)>,
-    },
-    /// Remove a file, a link or a folder
-    #[command(visible_alias = "remove")]
-    Rm {
-        #[command(flatten)]
-        place: Place,
-        /// Remove a folder with all that it holds
-        #[arg(long, short)]
-        recursive: bool,
-    },
-}
-
-#[derive(Args)]
-pub(super) struct Place {
-    #[command(flatten)]
-    at: At,
-    /// The volume; for reading, a snapshot will do
-    name: String,
-    /// The path inside it
-    path: OsString,
-}
-
 impl Place {
-    fn command(&self, action: FileAction) -> Command {
-        Command::Files { name: self.name.clone(), path: self.path.clone(), action }
+    fn command(&self, action: FileAction) -> Files {
+        Files { name: self.name.clone(), path: self.path.clone(), action }
     }
 
     fn confirm(&self, verb: &str, output: Output) -> Outcome {
         let (name, path) = (&self.name, self.path.to_string_lossy());
         output.say(&json!({ "name": name, "path": path }), &format!("{verb} {path} in {name}."))
     }
-}
-
-fn mode(text: &str) -> Result<u32, &'static str> {
-    u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o7777).ok_or("give an octal mode such as 644")
-}
-
-pub(super) fn owner(text: &str) -> Result<(u32, u32), &'static str> {
-    let (user, group) = text.split_once(':').unwrap_or((text, text));
-    user.parse().ok().zip(group.parse().ok()).ok_or("give numbers such as 1000:1000")
 }
 
 fn plain(error: ext4::Error) -> Failure {
@@ -111,7 +44,7 @@ pub(super) fn run(verb: FilesVerb, output: Output) -> Outcome {
     match verb {
         FilesVerb::Ls { at, name, path } => {
             let place = Place { at, name, path };
-            let entries: Vec<Entry> = collect(&place.at.pool, place.command(FileAction::List))?;
+            let entries = collect(&place.at.pool, place.command(FileAction::List))?;
             output
                 .show(&entries, || table(["MODE", "OWNER", ">SIZE", "CHANGED (UTC)", "NAME"], entries.iter().map(row)))
         }
@@ -122,7 +55,7 @@ pub(super) fn run(verb: FilesVerb, output: Output) -> Outcome {
             place.confirm("Wrote", output)
         }
         FilesVerb::Rm { place, recursive } => {
-            ask::<()>(&place.at.pool, place.command(FileAction::Remove { recursive }))?;
+            ask(&place.at.pool, place.command(FileAction::Remove { recursive }))?;
             place.confirm("Removed", output)
         }
     }
@@ -189,25 +122,17 @@ fn put(place: &Place, local: &Path, mode: Option<u32>, owner: Option<(u32, u32)>
     }
 }
 
-fn send<T: DeserializeOwned>(pool: &Location, command: Command, mut source: Source) -> Outcome<T> {
+fn send<C: Command + Into<Request>>(pool: &Location, command: C, mut source: Source) -> Outcome<C::Output> {
     Call::run(pool, command, source.length.is_none(), |call| {
         streams::upload(call, source.length, |stream| io::copy(&mut source.file, stream).map(drop).about(&source.name))
     })
 }
 
 /// Runs a `create` that takes a tar, which `source` is or becomes.
-pub(super) fn fill(pool: &Location, command: Command, source: &Path) -> Outcome<VolumeInfo> {
-    let Filled { volume, warnings } = send_tar(pool, command, source)?;
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    Ok(volume)
-}
-
-fn send_tar(pool: &Location, command: Command, source: &Path) -> Outcome<Filled> {
+pub(super) fn fill(pool: &Location, command: Create, source: &Path) -> Outcome<Created> {
     if source == Path::new("-") || !source.is_dir() {
         let tar = Source::open(source, pool)?;
-        if let Command::Create { name, size, .. } = &command
-            && let Some(advice) = containers::tar_advice(&tar.ends().0, pool, name, *size, source)
-        {
+        if let Some(advice) = containers::tar_advice(&tar.ends().0, pool, &command.name, command.size, source) {
             return Err(advice).about(&tar.name);
         }
         return send(pool, command, tar);

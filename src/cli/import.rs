@@ -1,100 +1,15 @@
 //! `import`: reading a raw image, and sending only what is not zero.
 
-use std::fs::File;
-use std::io::{self, IsTerminal, Read, Seek, SeekFrom};
-use std::os::fd::AsFd;
-use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
-use nix::errno::Errno;
-use nix::unistd::{Whence, lseek};
-
-use super::call::{Call, refuse_pool};
+use super::call::Call;
 use super::failure::{About, Outcome};
 use super::output::{Output, progress_bar};
+use super::source::{GRAIN, Source, pieces};
 use super::{containers, volumes};
-use crate::VolumeInfo;
-use crate::commands::{CHUNK, Command, Piece};
+use crate::commands::images::Import;
+use crate::commands::{CHUNK, Piece};
 use crate::device::Location;
-
-/// Zeroes are left out in stretches of this size: the pool gains nothing from smaller ones.
-const GRAIN: usize = 64 << 10;
-const SECTOR: usize = 512;
-
-/// A file that the user named for reading; `-` is stdin.
-pub(super) struct Source {
-    pub file: File,
-    pub name: String,
-    /// What is left to read; `None` for a pipe.
-    pub length: Option<u64>,
-}
-
-impl Source {
-    pub fn open(path: &Path, pool: &Location) -> Outcome<Self> {
-        let (name, file) = match path == Path::new("-") {
-            true => ("stdin".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from)),
-            false => (path.display().to_string(), File::open(path)),
-        };
-        let mut file = file.about(&name)?;
-        let metadata = file.metadata().about(&name)?;
-        refuse_pool(pool, &metadata)?;
-        if file.is_terminal() {
-            return Err("it is a terminal; give a file or a pipe").about(name);
-        }
-        let mut measure = || {
-            let start = file.stream_position()?;
-            let end = file.seek(SeekFrom::End(0))?;
-            file.seek(SeekFrom::Start(start)).map(|_| end.saturating_sub(start))
-        };
-        let seekable = metadata.is_file() || metadata.file_type().is_block_device();
-        let length = seekable.then(|| measure().ok()).flatten();
-        Ok(Self { file, name, length })
-    }
-
-    /// The first and the last sector of what is left, which stays unread. Zeroes for a pipe.
-    pub fn ends(&self) -> ([u8; SECTOR], [u8; SECTOR]) {
-        let sector_at = |skipped: u64| {
-            let mut sector = [0; SECTOR];
-            // The reading proper reports any failure.
-            _ = (&self.file).stream_position().and_then(|start| self.file.read_at(&mut sector, start + skipped));
-            sector
-        };
-        (sector_at(0), sector_at(self.length.unwrap_or(0).saturating_sub(SECTOR as u64)))
-    }
-
-    /// Short only at the end.
-    fn read_chunk(&mut self, chunk: &mut Vec<u8>) -> Outcome {
-        chunk.clear();
-        (&self.file).take(CHUNK as u64).read_to_end(chunk).map(drop).about(&self.name)
-    }
-
-    /// Moves past the whole grains of a hole, and returns their length.
-    fn skip_hole(&mut self) -> io::Result<u64> {
-        if self.length.is_none() {
-            return Ok(0);
-        }
-        let here = self.file.stream_position()?;
-        let data = match lseek(&self.file, here as i64, Whence::SeekData) {
-            Ok(data) => data as u64,
-            Err(Errno::ENXIO) => self.file.seek(SeekFrom::End(0))?,
-            Err(_) => here,
-        };
-        let skipped = data.saturating_sub(here) / GRAIN as u64 * GRAIN as u64;
-        self.file.seek(SeekFrom::Start(here + skipped)).map(|_| skipped)
-    }
-}
-
-/// Splits `data` into the longest stretches of whole grains that are all zero, or not.
-pub(super) fn pieces(mut data: &[u8], grain: usize) -> impl Iterator<Item = Piece<'_>> {
-    static ZEROES: [u8; GRAIN] = [0; GRAIN];
-    let is_zero = |part: &[u8]| part == &ZEROES[..part.len()];
-    std::iter::from_fn(move || {
-        let zero = is_zero(data.chunks(grain).next()?);
-        let length = data.chunks(grain).take_while(|part| is_zero(part) == zero).map(<[u8]>::len).sum();
-        let stretch = data.split_off(..length)?;
-        Some(if zero { Piece::Zeroes(length as u64) } else { Piece::Data(stretch) })
-    })
-}
 
 pub(super) fn run(pool: &Location, name: String, path: &Path, raw: bool, output: Output) -> Outcome {
     let mut source = Source::open(path, pool)?;
@@ -107,7 +22,7 @@ pub(super) fn run(pool: &Location, name: String, path: &Path, raw: bool, output:
         return Err(advice).about(&source.name);
     }
     let mut length = 0;
-    let made: VolumeInfo = Call::run(pool, Command::Import { name }, source.length.is_none(), |call| {
+    let made = Call::run(pool, Import { name }, source.length.is_none(), |call| {
         let bar = progress_bar(source.length);
         call.upload(|call| {
             while !chunk.is_empty() {

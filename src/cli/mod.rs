@@ -12,7 +12,7 @@ mod logging;
 mod manual;
 mod output;
 mod pools;
-mod service;
+mod source;
 mod streams;
 mod target;
 mod text;

@@ -6,8 +6,8 @@ use super::call::{Call, ask, collect};
 use super::failure::{About, Outcome};
 use super::output::{Output, progress_bar};
 use super::text::{printable, size, table};
-use crate::commands::quoted;
-use crate::commands::{Command, Event, NewSize, StatusReport, when_idle};
+use crate::commands::pools::{Grow, Owners, Scrub, Status, StatusReport};
+use crate::commands::{Event, NewSize, quoted, when_idle};
 use crate::device::Location;
 use crate::runtime::block_on;
 use crate::{Damage, InitOptions, Owner, Pool, ScrubReport};
@@ -15,18 +15,18 @@ use crate::{Damage, InitOptions, Owner, Pool, ScrubReport};
 pub(super) fn init(pool: &Location, wanted: Option<u64>, force: bool, output: Output) -> Outcome {
     let options = InitOptions { size: wanted, force };
     when_idle(pool, true, || block_on(Pool::init(pool, &options))).about(pool)?;
-    let status = ask::<StatusReport>(pool, Command::Status)?.pool;
+    let status = ask(pool, Status)?.pool;
     let next = format!("softpool create {} NAME --size 10G", quoted(pool));
     output.say(&status, &format!("Made a pool of {}. Add a volume with: {next}", size(status.size)))
 }
 
 pub(super) fn grow(pool: &Location, wanted: Option<NewSize>, output: Output) -> Outcome {
-    let now: u64 = ask(pool, Command::Grow { size: wanted })?;
+    let now = ask(pool, Grow { size: wanted })?;
     output.say(&json!({ "size": now }), &format!("The pool now has {}.", size(now)))
 }
 
 pub(super) fn status(pool: &Location, output: Output) -> Outcome {
-    let StatusReport { pool: status, activity } = ask(pool, Command::Status)?;
+    let StatusReport { pool: status, activity } = ask(pool, Status)?;
     let clients = activity.as_ref().map_or(&[][..], |activity| &activity.clients);
     let mut result = json!(status);
     if let Value::Object(fields) = &mut result {
@@ -68,7 +68,7 @@ pub(super) fn status(pool: &Location, output: Output) -> Outcome {
 }
 
 pub(super) fn owners(pool: &Location, offset: u64, length: u64, output: Output) -> Outcome {
-    let owners: Vec<Owner> = collect(pool, Command::Owners { offset, length })?;
+    let owners = collect(pool, Owners { offset, length })?;
     output.show(&owners, || {
         let row = |owner: &Owner| {
             [owner.device_offset.to_string(), owner.length.to_string(), owner.name.clone(), owner.offset.to_string()]
@@ -109,7 +109,7 @@ pub(super) fn check(pool: &Location, repair: bool, output: Output) -> Outcome {
 }
 
 pub(super) fn scrub(pool: &Location, output: Output) -> Outcome {
-    let report: ScrubReport = Call::run(pool, Command::Scrub, false, |call| {
+    let report: ScrubReport = Call::run(pool, Scrub, false, |call| {
         let bar = progress_bar(Some(0));
         loop {
             match call.next()? {

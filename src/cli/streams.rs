@@ -13,20 +13,20 @@ use super::failure::{Failure, Outcome};
 use super::output::progress_bar;
 use crate::commands::{Event, Piece};
 
-struct Stream<'a, 'b> {
-    call: &'a mut Call<'b>,
+struct Stream<'a, 'b, R> {
+    call: &'a mut Call<'b, R>,
     bar: ProgressBar,
     unread: Cursor<Vec<u8>>,
     ended: bool,
     failure: Option<Failure>,
 }
 
-impl<'a, 'b> Stream<'a, 'b> {
-    fn new(call: &'a mut Call<'b>, bar: ProgressBar) -> Self {
+impl<'a, 'b, R> Stream<'a, 'b, R> {
+    fn new(call: &'a mut Call<'b, R>, bar: ProgressBar) -> Self {
         Self { call, bar, unread: Cursor::default(), ended: false, failure: None }
     }
 
-    fn attempt<T>(&mut self, step: impl FnOnce(&mut Call) -> Outcome<T>) -> io::Result<T> {
+    fn attempt<T>(&mut self, step: impl FnOnce(&mut Call<R>) -> Outcome<T>) -> io::Result<T> {
         let outcome = self.failure.take().map_or_else(|| step(self.call), Err);
         outcome.map_err(|failure| {
             self.failure = Some(failure);
@@ -35,7 +35,7 @@ impl<'a, 'b> Stream<'a, 'b> {
     }
 }
 
-impl Write for Stream<'_, '_> {
+impl<R: DeserializeOwned> Write for Stream<'_, '_, R> {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         self.attempt(|call| call.send(Piece::Data(data)))?;
         self.bar.inc(data.len() as u64);
@@ -47,7 +47,7 @@ impl Write for Stream<'_, '_> {
     }
 }
 
-impl Read for Stream<'_, '_> {
+impl<R: DeserializeOwned> Read for Stream<'_, '_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let count = self.unread.read(buffer)?;
@@ -67,7 +67,7 @@ impl Read for Stream<'_, '_> {
 }
 
 pub(super) fn upload<T: DeserializeOwned>(
-    call: &mut Call,
+    call: &mut Call<T>,
     length: Option<u64>,
     produce: impl FnOnce(&mut dyn Write) -> Outcome,
 ) -> Outcome<T> {
@@ -80,7 +80,7 @@ pub(super) fn upload<T: DeserializeOwned>(
 }
 
 pub(super) fn download<T>(
-    call: &mut Call,
+    call: &mut Call<()>,
     show_progress: bool,
     consume: impl FnOnce(&mut dyn Read) -> Outcome<T>,
 ) -> Outcome<T> {

@@ -10,7 +10,7 @@ use super::call::ask;
 use super::failure::{About, Outcome};
 use super::output::Output;
 use super::text::{printable, size, table};
-use crate::commands::{Command, StatusReport};
+use crate::commands::pools::{Status, StatusReport};
 use crate::device::Location;
 use crate::export::ActivityReport;
 
@@ -98,12 +98,12 @@ fn redrawn(screen: &str) -> String {
 
 pub(super) fn run(pool: &Location, interval: Duration, count: Option<u64>, output: Output) -> Outcome {
     let live = io::stdout().is_terminal() && !output.json;
-    let first = ask::<StatusReport>(pool, Command::Status)?.activity;
+    let first = ask(pool, Status)?.activity;
     let mut before = first.ok_or("no server has it open; start one with `softpool serve`").about(pool)?;
     let mut last = Instant::now();
     for _ in 0..count.unwrap_or(if live { u64::MAX } else { 1 }) {
         std::thread::sleep(interval);
-        let now: StatusReport = ask(pool, Command::Status)?;
+        let now = ask(pool, Status)?;
         let seconds = std::mem::replace(&mut last, Instant::now()).elapsed().as_secs_f64();
         let rates = now.activity.as_ref().map(|after| rates(&before, after, seconds)).unwrap_or_default();
         let is_read = output.write(|stdout| match (output.json, live) {

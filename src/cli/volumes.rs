@@ -1,17 +1,16 @@
 //! Commands on volumes and snapshots.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
-
 use serde::Serialize;
 use serde_json::json;
 
-use super::args::{Create, FileSystem, Mark};
+use super::args::{self, FileSystem};
 use super::call::{ask, collect};
 use super::failure::Outcome;
 use super::output::Output;
 use super::text::{size, table};
-use crate::commands::{Cloned, Command, Filling, NewSize};
+use crate::commands::NewSize;
+use crate::commands::snapshots::{CloneVolume, Cloned, Diff, Revert, Snapshot};
+use crate::commands::volumes::{Create, Created, Filling, Label, Link, List, Mark, Remove, Rename, Resize};
 use crate::device::Location;
 use crate::ext4::{Identity, Recipe};
 use crate::{ListFilter, VolumeInfo};
@@ -22,16 +21,17 @@ pub(super) fn announce(verb: &str, made: &VolumeInfo, output: Output) -> Outcome
     output.say(made, &format!("{verb} {} ({}, id:{}).", made.name, size(made.size), made.id))
 }
 
-pub(super) fn create(create: Create, output: Output) -> Outcome {
-    let Create { at, name, size, fs, from, inodes, fs_label, root_owner } = create;
+pub(super) fn create(create: args::Create, output: Output) -> Outcome {
+    let args::Create { at, name, size, fs, from, inodes, fs_label, root_owner } = create;
     let recipe = Recipe { inodes, label: fs_label, root_owner };
-    let command = |filling| Command::Create { name, size, filling, recipe };
-    let made = match (from, fs) {
+    let command = |filling| Create { name, size, filling, recipe };
+    let Created { volume, warnings } = match (from, fs) {
         (Some(source), _) => super::files::fill(&at.pool, command(Filling::Archive), &source)?,
         (None, FileSystem::Ext4) => ask(&at.pool, command(Filling::Ext4))?,
         (None, FileSystem::None) => ask(&at.pool, command(Filling::Nothing))?,
     };
-    announce("Created", &made, output)
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    announce("Created", &volume, output)
 }
 
 fn notes(volume: &VolumeInfo) -> String {
@@ -51,7 +51,7 @@ fn sort(volumes: &mut [VolumeInfo]) {
 }
 
 pub(super) fn list(pool: &Location, folder: Option<String>, labels: Labels, output: Output) -> Outcome {
-    let mut volumes: Vec<VolumeInfo> = collect(pool, Command::List(ListFilter { folder, labels }))?;
+    let mut volumes = collect(pool, List(ListFilter { folder, labels }))?;
     sort(&mut volumes);
     let row = |each: &VolumeInfo| {
         [each.name.clone(), size(each.size), size(each.used), size(each.exclusive), each.id.clone(), notes(each)]
@@ -60,36 +60,36 @@ pub(super) fn list(pool: &Location, folder: Option<String>, labels: Labels, outp
 }
 
 pub(super) fn remove(pool: &Location, name: String, snapshots: bool, output: Output) -> Outcome {
-    ask::<()>(pool, Command::Remove { name: name.clone(), snapshots })?;
+    ask(pool, Remove { name: name.clone(), snapshots })?;
     output.say(&json!({ "name": name }), &format!("Removed {name}."))
 }
 
 pub(super) fn rename(pool: &Location, old: String, new: String, output: Output) -> Outcome {
-    ask::<()>(pool, Command::Rename { old: old.clone(), new: new.clone() })?;
+    ask(pool, Rename { old: old.clone(), new: new.clone() })?;
     output.say(&json!({ "old": old, "name": new }), &format!("Renamed {old} to {new}."))
 }
 
 pub(super) fn link(pool: &Location, name: String, alias: String, output: Output) -> Outcome {
-    ask::<()>(pool, Command::Link { name: name.clone(), alias: alias.clone() })?;
+    ask(pool, Link { name: name.clone(), alias: alias.clone() })?;
     output.say(&json!({ "name": name, "alias": alias }), &format!("{name} is now also {alias}."))
 }
 
 pub(super) fn label(pool: &Location, name: String, set: Labels, unset: Vec<String>, output: Output) -> Outcome {
-    let labels: BTreeMap<String, String> = ask(pool, Command::Label { name, set, unset })?;
+    let labels = ask(pool, Label { name, set, unset })?;
     output.show(&labels, || table([""], labels.iter().map(|(key, value)| [format!("{key}={value}")])))
 }
 
-pub(super) fn mark(mark: Mark, output: Output) -> Outcome {
+pub(super) fn mark(mark: args::Mark, output: Output) -> Outcome {
     let read_only = (mark.read_only || mark.read_write).then_some(mark.read_only);
     let shared = (mark.shared || mark.exclusive).then_some(mark.shared);
-    let volume: VolumeInfo = ask(&mark.at.pool, Command::Mark { name: mark.name, read_only, shared })?;
+    let volume = ask(&mark.at.pool, Mark { name: mark.name, read_only, shared })?;
     let access = if volume.read_only { "read-only" } else { "read-write" };
     let sharing = if volume.shared { "shared" } else { "exclusive" };
     output.say(&volume, &format!("{} is {access} and {sharing}.", volume.name))
 }
 
 pub(super) fn resize(pool: &Location, name: String, wanted: NewSize, shrink: bool, output: Output) -> Outcome {
-    let (old, new): (u64, u64) = ask(pool, Command::Resize { name: name.clone(), size: wanted, shrink })?;
+    let (old, new) = ask(pool, Resize { name: name.clone(), size: wanted, shrink })?;
     let next = match new > old {
         true => {
             " New connections see that. To let an ext4 use it, attach the volume again and run: resize2fs /dev/nbdN"
@@ -100,11 +100,11 @@ pub(super) fn resize(pool: &Location, name: String, wanted: NewSize, shrink: boo
 }
 
 pub(super) fn snapshot(pool: &Location, name: String, output: Output) -> Outcome {
-    announce("Took the snapshot", &ask(pool, Command::Snapshot { name })?, output)
+    announce("Took the snapshot", &ask(pool, Snapshot { name })?, output)
 }
 
 pub(super) fn revert(pool: &Location, name: String, output: Output) -> Outcome {
-    ask::<()>(pool, Command::Revert { name: name.clone() })?;
+    ask(pool, Revert { name: name.clone() })?;
     output.say(&json!({ "name": name }), &format!("Reverted to {name}."))
 }
 
@@ -116,7 +116,7 @@ pub(super) fn clone(
     new_uuid: bool,
     output: Output,
 ) -> Outcome {
-    let Cloned { volume, identity } = ask(pool, Command::Clone { source, new, keep_uuid, new_uuid })?;
+    let Cloned { volume, identity } = ask(pool, CloneVolume { source, new, keep_uuid, new_uuid })?;
     match identity {
         Some(Identity::NamedIn(path)) => {
             tracing::warn!("the clone keeps its UUID, because its {path} names it; --new-uuid overrides that");
@@ -135,7 +135,7 @@ pub(super) fn diff(pool: &Location, a: String, b: String, output: Output) -> Out
         offset: u64,
         length: u64,
     }
-    let ranges: Vec<Range<u64>> = collect(pool, Command::Diff { a, b })?;
+    let ranges = collect(pool, Diff { a, b })?;
     let changes: Vec<_> =
         ranges.into_iter().map(|range| Change { offset: range.start, length: range.end - range.start }).collect();
     let row = |change: &Change| [change.offset.to_string(), change.length.to_string()];

@@ -1,40 +1,31 @@
-//! Runs one command against an open pool.
+//! One conversation, at the end that has the pool open.
 
 use std::fs::Metadata;
 use std::io;
-use std::ops::ControlFlow;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use serde::Serialize;
-use serde_json::Value;
-
-use super::catalogue::{files, images};
-use super::protocol::message::{Cloned, Command, Filling, FromClient, FromServer, StatusReport};
+use super::catalogue::{Context, Request};
+use super::protocol::message::{FromClient, FromServer};
 use super::protocol::peer::{Peer, Watch};
 use super::protocol::wire::{Frame, malformed};
 use super::turns::locks::Right;
 use super::turns::queue::permission_denied;
 use crate::export::Activity;
-use crate::ext4::UuidChoice;
 use crate::runtime::block_on;
-use crate::volume::MAX_VOLUME_SIZE;
-use crate::{Content, Error, ErrorKind, Pool, Result};
+use crate::{Error, ErrorKind, Pool};
 
 const DEPARTURE_TIME: Duration = Duration::from_secs(5);
 
-/// Held from reading a size until the new one is set, so that relative changes add up.
-static RESIZING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-
 /// What a client has shown by the time it is accepted.
-pub(crate) enum Standing {
+pub(super) enum Standing {
     Writer,
     /// It may read this pool, and may yet show a pass for it.
     Reader(Metadata),
 }
 
 /// Holds one conversation, blocking the thread. An error means that the client did not hear the outcome.
-pub(crate) fn converse(
+pub(super) fn converse(
     socket: &UnixStream,
     pool: &Pool,
     activity: Option<&Activity>,
@@ -46,7 +37,7 @@ pub(crate) fn converse(
         Standing::Writer => true,
         Standing::Reader(pool) => peer.pass()?.is_some_and(|pass| pass.is_for(pool)),
     };
-    let command = peer.receive().and_then(|frame| match frame {
+    let command = peer.receive::<Request>().and_then(|frame| match frame {
         Frame::Message(FromClient::Run(command)) => Ok(command),
         _ => Err(malformed("input before any command")),
     });
@@ -54,7 +45,7 @@ pub(crate) fn converse(
         Ok(command) if command.changes_pool() && !may_write => Err(permission_denied(Right::Write)),
         Ok(command) => {
             peer.send(&FromServer::Started)?;
-            let mut attempt = |command| block_on(execute(command, pool, activity, &mut peer));
+            let mut attempt = |command: Request| block_on(command.run(Context { pool, activity, peer: &mut peer }));
             match (attempt(command.clone()), activity) {
                 // That refusal comes before any change or stream. In a script, the client has often just hung up.
                 (Err(error), Some(activity)) if error.kind() == ErrorKind::InUse => {
@@ -83,80 +74,9 @@ fn wait_for_departures(activity: &Activity) {
     }
 }
 
-fn value(result: impl Serialize) -> Result<Value> {
-    Ok(serde_json::to_value(result).map_err(io::Error::from)?)
-}
-
-/// Stops a walk at the first failure to send, and keeps it so that a cut-off result is never called whole.
-fn until_failure(failure: &mut io::Result<()>, sent: io::Result<()>) -> ControlFlow<()> {
-    match sent {
-        Ok(()) => ControlFlow::Continue(()),
-        Err(_) => {
-            *failure = sent;
-            ControlFlow::Break(())
-        }
-    }
-}
-
-async fn execute(command: Command, pool: &Pool, activity: Option<&Activity>, peer: &mut Peer<'_>) -> Result<Value> {
-    let mut sent = Ok(());
-    let result = match command {
-        Command::Create { name, size, filling, recipe } => match filling {
-            Filling::Nothing => value(pool.create(&name, size, Content::Empty).await?),
-            Filling::Ext4 => {
-                value(pool.create_filled(&name, size, |disk| Ok(recipe.format(disk).map(|()| None)?)).await?)
-            }
-            Filling::Archive => value(files::create(pool, &name, size, &recipe, peer).await?),
-        },
-        Command::List(filter) => value(pool.list(&filter, |info| until_failure(&mut sent, peer.item(info))).await?),
-        Command::Status => {
-            let mut status = pool.status();
-            // How this command has opened it says nothing about the pool.
-            status.read_only.take_if(|_| pool.is_read_only() && activity.is_none());
-            value(StatusReport { pool: status, activity: activity.map(Activity::snapshot) })
-        }
-        Command::Remove { name, snapshots } => value(pool.remove(&name, snapshots).await?),
-        Command::Rename { old, new } => value(pool.rename(&old, &new).await?),
-        Command::Link { name, alias } => value(pool.link(&name, &alias).await?),
-        Command::Label { name, set, unset } => value(pool.label(&name, &set, &unset).await?),
-        Command::Mark { name, read_only, shared } => {
-            pool.mark(&name, read_only, shared).await?;
-            value(pool.describe(&name).await?)
-        }
-        Command::Resize { name, size, shrink } => {
-            let _turn = RESIZING.lock().await;
-            let size = size.given(pool.attach(&name, None).await?.size())?;
-            let old = pool.resize(&name, size, shrink).await?;
-            value((old, pool.attach(&name, None).await?.size()))
-        }
-        Command::Grow { size } => {
-            let _turn = RESIZING.lock().await;
-            value(pool.grow(size.map(|size| size.given(pool.status().size)).transpose()?).await?)
-        }
-        Command::Snapshot { name } => value(pool.snapshot(&name).await?),
-        Command::Revert { name } => value(pool.revert(&name).await?),
-        Command::Clone { source, new, keep_uuid, new_uuid } => {
-            let uuid = match (keep_uuid, new_uuid) {
-                (true, _) => UuidChoice::Keep,
-                (false, true) => UuidChoice::New,
-                (false, false) => UuidChoice::Automatic,
-            };
-            let (volume, identity) = pool.clone_with(&source, &new, uuid).await?;
-            value(Cloned { volume, identity: Some(identity) })
-        }
-        Command::Diff { a, b } => value(pool.diff(&a, &b, |range| until_failure(&mut sent, peer.item(range))).await?),
-        Command::Owners { offset, length } => {
-            value(pool.owners(offset, length).await?.into_iter().try_for_each(|owner| peer.item(owner))?)
-        }
-        Command::Scrub => value(pool.scrub(|done, total| until_failure(&mut sent, peer.progress(done, total))).await?),
-        Command::Import { name } => {
-            value(pool.create_filled(&name, MAX_VOLUME_SIZE, |disk| images::import(disk, peer).map(Some)).await?)
-        }
-        Command::Files { name, path, action } => value(files::run(pool, &name, &path, action, peer).await?),
-        Command::Export { name } => {
-            value(images::export(&pool.attach(&name, Some("softpool export")).await?, peer).await?)
-        }
-    };
-    sent?;
-    result
+/// Parses `bytes` as a server parses a client's, and counts the frames before the first error. For fuzzers.
+#[cfg(any(test, feature = "testing"))]
+pub(crate) fn count_control_frames(mut bytes: &[u8]) -> usize {
+    use super::protocol::wire::{MAX_REQUEST, read_frame};
+    std::iter::from_fn(|| read_frame::<FromClient<Request>>(&mut bytes, MAX_REQUEST).ok()).count()
 }

@@ -41,7 +41,7 @@ impl Listener {
         Self::bind_as(location, if only_reads { Role::ReadingServer } else { Role::Server })
     }
 
-    pub(crate) fn bind_as(location: &Location, role: Role) -> io::Result<Self> {
+    pub(super) fn bind_as(location: &Location, role: Role) -> io::Result<Self> {
         let locks = Locks::open(location, role.right())?.ok_or(io::ErrorKind::NotFound)?;
         let socket = locks.listen(role)?;
         socket.set_nonblocking(true)?;
@@ -53,7 +53,7 @@ impl Listener {
         self.accept(pool, Some(activity)).await;
     }
 
-    pub(crate) async fn accept(&self, pool: Pool, activity: Option<Activity>) {
+    pub(super) async fn accept(&self, pool: Pool, activity: Option<Activity>) {
         let places = Arc::new(Semaphore::new(MAX_COMMANDS));
         let mut last_logged = None::<Instant>;
         let mut warn = |message: String| {
@@ -126,7 +126,7 @@ impl Listener {
     }
 
     /// Sends new commands elsewhere, and lets the running ones take their time.
-    pub(crate) fn wait(self) {
+    pub(super) fn wait(self) {
         self.locks.withdraw();
         drop(self.socket);
         for thread in self.threads.into_inner() {

@@ -1,4 +1,4 @@
-//! The control socket: commands reach a pool in the same way whether or not a server holds it.
+//! Management commands. They reach a pool in the same way whether or not a server holds it.
 //!
 //! A command is always a conversation over a socket. Its far end is the server, or else a thread of the
 //! command's own process. No path crosses: contents travel as streams with an explicit end.
@@ -13,12 +13,12 @@ mod shell;
 mod tests;
 mod turns;
 
+pub(crate) use catalogue::{Command, Listing, NewSize, Request, files, images, pools, snapshots, volumes};
 pub(crate) use client::connection::{Connection, Event};
 pub(crate) use client::reach::start;
-pub(crate) use listener::Listener;
-pub(crate) use protocol::message::{Cloned, Command, FileAction, Filled, Filling, NewSize, StatusReport};
 #[cfg(any(test, feature = "testing"))]
-pub(crate) use protocol::wire::count_control_frames;
+pub(crate) use converse::count_control_frames;
+pub(crate) use listener::Listener;
 pub(crate) use protocol::wire::{CHUNK, Piece};
 pub(crate) use shell::quoted;
 pub(crate) use turns::queue::{open_for_serving, when_idle, write_obstacle};

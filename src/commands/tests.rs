@@ -7,9 +7,10 @@ use std::sync::atomic::AtomicBool;
 
 use proptest::prelude::*;
 
-use super::converse::{Standing, converse};
-use super::protocol::message::{Command, FromClient};
-use super::protocol::wire::{self, CHUNK, MAX_REQUEST, count_control_frames};
+use super::catalogue::{Request, images};
+use super::converse::{Standing, converse, count_control_frames};
+use super::protocol::message::FromClient;
+use super::protocol::wire::{self, CHUNK, MAX_REQUEST};
 use super::turns::locks::{Locks, Right};
 use super::turns::pass::Pass;
 use super::turns::trust::Role;
@@ -17,15 +18,15 @@ use crate::{Content, InitOptions, Location, OpenOptions, Pool, block_on};
 
 fn conversation() -> Vec<u8> {
     let mut bytes = Vec::new();
-    wire::write_message(&mut bytes, &FromClient::Run(Command::Import { name: "v".into() })).unwrap();
+    wire::write_message(&mut bytes, &FromClient::Run(Request::from(images::Import { name: "v".into() }))).unwrap();
     wire::write_data(&mut bytes, b"some data").unwrap();
-    wire::write_message(&mut bytes, &FromClient::Zeroes(u64::MAX)).unwrap();
-    wire::write_message(&mut bytes, &FromClient::End).unwrap();
+    wire::write_message(&mut bytes, &FromClient::<Request>::Zeroes(u64::MAX)).unwrap();
+    wire::write_message(&mut bytes, &FromClient::<Request>::End).unwrap();
     bytes
 }
 
 fn error_of(mut bytes: &[u8]) -> ErrorKind {
-    wire::read_frame::<FromClient>(&mut bytes, MAX_REQUEST).err().unwrap().kind()
+    wire::read_frame::<FromClient<Request>>(&mut bytes, MAX_REQUEST).err().unwrap().kind()
 }
 
 fn frame(kind: u8, claimed: usize, body: &[u8]) -> Vec<u8> {
@@ -51,6 +52,34 @@ fn unknown_options_and_deep_nesting_are_refused() {
     let deep = format!(r#"{{"Run":{{"List":{{"other":{}"#, "[".repeat(1 << 20));
     for body in [r#"{"Run":{"Revert":{"name":"v@a","dry_run":true}}}"#, &deep] {
         assert_eq!(error_of(&frame(b'M', body.len(), body.as_bytes())), ErrorKind::InvalidData);
+    }
+}
+
+#[test]
+fn requests_keep_the_spelling_of_the_first_release() {
+    for text in [
+        r#"{"Create":{"name":"v","size":1,"filling":"Archive"}}"#,
+        r#"{"List":{"folder":"ci","labels":[["k","v"]]}}"#,
+        r#""Status""#,
+        r#"{"Remove":{"name":"v","snapshots":true}}"#,
+        r#"{"Rename":{"old":"a","new":"b"}}"#,
+        r#"{"Link":{"name":"a","alias":"b"}}"#,
+        r#"{"Label":{"name":"v","set":[["k","v"]],"unset":["u"]}}"#,
+        r#"{"Mark":{"name":"v","read_only":true,"shared":null}}"#,
+        r#"{"Resize":{"name":"v","size":1,"shrink":false}}"#,
+        r#"{"Grow":{"size":null}}"#,
+        r#"{"Grow":{"size":1}}"#,
+        r#"{"Snapshot":{"name":"v@a"}}"#,
+        r#"{"Revert":{"name":"v@a"}}"#,
+        r#"{"Clone":{"source":"a","new":"b","keep_uuid":false}}"#,
+        r#"{"Diff":{"a":"a","b":"b"}}"#,
+        r#"{"Owners":{"offset":0,"length":1}}"#,
+        r#""Scrub""#,
+        r#"{"Import":{"name":"v"}}"#,
+        r#"{"Export":{"name":"v"}}"#,
+        r#"{"Files":{"name":"v","path":{"Unix":[47]},"action":{"Put":{"mode":420,"uid":0,"gid":0}}}}"#,
+    ] {
+        assert_eq!(serde_json::to_string(&serde_json::from_str::<Request>(text).unwrap()).unwrap(), text);
     }
 }
 

@@ -1,17 +1,40 @@
 //! Raw images into and out of volumes.
 
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+
+use super::command::{Command, Context};
 use crate::commands::protocol::message::{FromClient, FromServer};
 use crate::commands::protocol::peer::Peer;
 use crate::commands::protocol::wire::{CHUNK, Frame, Piece, malformed};
 use crate::ext4::Disk;
-use crate::{Error, ErrorKind, Result, Volume};
+use crate::volume::MAX_VOLUME_SIZE;
+use crate::{Error, ErrorKind, Result, Volume, VolumeInfo};
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Import {
+    pub name: String,
+}
+
+impl Command for Import {
+    type Output = VolumeInfo;
+
+    fn streams(&self) -> bool {
+        true
+    }
+
+    async fn run(self, Context { pool, peer, .. }: Context<'_, '_>) -> Result<VolumeInfo> {
+        pool.create_filled(&self.name, MAX_VOLUME_SIZE, |disk| import(disk, peer).map(Some)).await
+    }
+}
 
 /// Writes the client's stream to a fresh volume, and returns its length.
-pub(crate) fn import(disk: &dyn Disk, peer: &mut Peer) -> Result<u64> {
+fn import(disk: &dyn Disk, peer: &mut Peer) -> Result<u64> {
     peer.send(&FromServer::WantInput)?;
     let mut offset = 0u64;
     loop {
-        let (length, data) = match peer.receive()? {
+        let (length, data) = match peer.receive::<IgnoredAny>()? {
             Frame::Data(data) => (data.len() as u64, data),
             Frame::Message(FromClient::Zeroes(length)) => (length, Vec::new()),
             Frame::Message(FromClient::End) => return Ok(offset),
@@ -27,8 +50,31 @@ pub(crate) fn import(disk: &dyn Disk, peer: &mut Peer) -> Result<u64> {
     }
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Export {
+    pub name: String,
+}
+
+impl Command for Export {
+    /// The size.
+    type Output = u64;
+
+    fn changes_pool(&self) -> bool {
+        false
+    }
+
+    fn streams(&self) -> bool {
+        true
+    }
+
+    async fn run(self, Context { pool, peer, .. }: Context<'_, '_>) -> Result<u64> {
+        export(&pool.attach(&self.name, Some("softpool export")).await?, peer).await
+    }
+}
+
 /// Sends the volume's size, and then its content.
-pub(crate) async fn export(volume: &Volume, peer: &mut Peer<'_>) -> Result<u64> {
+async fn export(volume: &Volume, peer: &mut Peer<'_>) -> Result<u64> {
     let size = volume.size();
     peer.item(size)?;
     let mut offset = 0;

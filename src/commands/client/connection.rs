@@ -8,7 +8,8 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::offline::Executor;
-use crate::commands::protocol::message::{Command, FromClient, FromServer};
+use crate::commands::catalogue::Request;
+use crate::commands::protocol::message::{FromClient, FromServer};
 use crate::commands::protocol::wire::{self, Frame, MAX_REPLY, Piece};
 use crate::commands::turns::pass::Pass;
 use crate::{Error, ErrorKind, Result};
@@ -46,7 +47,7 @@ fn lost(error: io::Error) -> Error {
 }
 
 impl Connection {
-    pub(crate) fn over(socket: UnixStream, executor: Option<Executor>) -> io::Result<Self> {
+    pub(super) fn over(socket: UnixStream, executor: Option<Executor>) -> io::Result<Self> {
         Ok(Self {
             input: BufReader::with_capacity(64 << 10, socket.try_clone()?),
             output: BufWriter::new(socket),
@@ -56,9 +57,9 @@ impl Connection {
     }
 
     /// False if the far end left before it began.
-    pub(crate) fn request(&mut self, command: &Command, pass: Option<&Pass>) -> Result<bool> {
+    pub(super) fn request(&mut self, command: &Request, pass: Option<&Pass>) -> Result<bool> {
         let mut request = Vec::new();
-        wire::write_message(&mut request, &FromClient::Run(command.clone()))?;
+        wire::write_message(&mut request, &FromClient::Run(command))?;
         let mut socket = self.output.get_ref();
         // If this fails, the answer says why.
         let _ =
@@ -73,7 +74,7 @@ impl Connection {
     }
 
     /// Starts `command` where there is no other place to try.
-    pub(crate) fn insist(mut self, command: &Command) -> Result<Self> {
+    pub(super) fn insist(mut self, command: &Request) -> Result<Self> {
         match self.request(command, None) {
             Ok(true) => Ok(self),
             outcome => {
@@ -84,7 +85,7 @@ impl Connection {
     }
 
     /// The rest of the answer, unparsed.
-    pub(crate) fn bytes(&mut self) -> &mut BufReader<UnixStream> {
+    pub(super) fn bytes(&mut self) -> &mut BufReader<UnixStream> {
         &mut self.input
     }
 
@@ -111,13 +112,14 @@ impl Connection {
     pub fn send(&mut self, piece: Piece) -> Result<()> {
         let sent = match piece {
             Piece::Data(data) => wire::write_data(&mut self.output, data),
-            Piece::Zeroes(length) => wire::write_message(&mut self.output, &FromClient::Zeroes(length)),
+            Piece::Zeroes(length) => wire::write_message(&mut self.output, &FromClient::<Request>::Zeroes(length)),
         };
         self.explain(sent)
     }
 
     pub fn end_input(&mut self) -> Result<()> {
-        let sent = wire::write_message(&mut self.output, &FromClient::End).and_then(|()| self.output.flush());
+        let sent =
+            wire::write_message(&mut self.output, &FromClient::<Request>::End).and_then(|()| self.output.flush());
         self.explain(sent)
     }
 

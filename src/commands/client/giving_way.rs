@@ -46,7 +46,7 @@ impl Watch for Lookout {
 }
 
 /// `again` starts the same command anew, with `right`.
-pub(crate) fn start(
+pub(super) fn start(
     pool: Pool,
     turn: Locks,
     right: Right,

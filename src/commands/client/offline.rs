@@ -18,14 +18,14 @@ use crate::device::Location;
 use crate::runtime::{block_on, no_thread};
 use crate::{Error, ErrorKind, OpenOptions, Pool, Result};
 
-pub(crate) fn open(location: &Location, right: Right, has_turn: bool) -> Result<Pool> {
+pub(super) fn open(location: &Location, right: Right, has_turn: bool) -> Result<Pool> {
     let options = OpenOptions { sweep: false, read_only: right == Right::Read, ..OpenOptions::default() };
     let open = || block_on(Pool::open(location, &options));
     if has_turn { once_released(open) } else { open() }
 }
 
 /// Holds one conversation, and then closes the pool. A `host` takes other commands meanwhile.
-pub(crate) fn start(
+pub(super) fn start(
     location: &Location,
     pool: Pool,
     turn: Option<Locks>,
@@ -53,7 +53,7 @@ pub(crate) fn start(
 }
 
 /// The thread that has the pool open for this process.
-pub(crate) struct Executor {
+pub(super) struct Executor {
     thread: JoinHandle<Result<()>>,
     ended: Receiver<()>,
 }

@@ -4,7 +4,7 @@ use std::io;
 
 use super::connection::Connection;
 use super::{giving_way, offline};
-use crate::commands::protocol::message::Command;
+use crate::commands::catalogue::Request;
 use crate::commands::turns::ceph;
 use crate::commands::turns::locks::{Locks, Right, Sign};
 use crate::commands::turns::pass::Pass;
@@ -19,7 +19,7 @@ const MAX_REFUSALS: u32 = 100;
 /// Starts `command` in the pool's server, or else in this process once it is its turn.
 ///
 /// With `on_pipe`, other commands need not wait for this one, which may be waiting for them.
-pub(crate) fn start(location: &Location, command: Command, on_pipe: bool) -> Result<Connection> {
+pub(crate) fn start(location: &Location, command: Request, on_pipe: bool) -> Result<Connection> {
     let right = if command.changes_pool() { Right::Write } else { Right::Read };
     Errand { location: location.clone(), command, right, on_pipe, has_given_way: false }.start()
 }
@@ -27,7 +27,7 @@ pub(crate) fn start(location: &Location, command: Command, on_pipe: bool) -> Res
 #[derive(Clone)]
 struct Errand {
     location: Location,
-    command: Command,
+    command: Request,
     /// How the pool is to be opened, if this process opens it.
     right: Right,
     on_pipe: bool,

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::message::{FromClient, FromServer};
 use super::wire::{self, Frame, MAX_REQUEST, Piece};
@@ -95,7 +96,7 @@ impl<'a> Peer<'a> {
         self.socket.retry(Pass::receive)
     }
 
-    pub fn receive(&mut self) -> io::Result<Frame<FromClient>> {
+    pub fn receive<R: DeserializeOwned>(&mut self) -> io::Result<Frame<FromClient<R>>> {
         self.socket.check()?;
         wire::read_frame(&mut self.socket, MAX_REQUEST).map_err(|error| match error.kind() {
             // Not `UnexpectedEof`, which a reader further up could take for the end of its input.

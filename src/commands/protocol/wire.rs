@@ -64,9 +64,3 @@ pub(crate) fn write_message(output: &mut impl Write, message: &impl Serialize) -
 pub(crate) fn write_data(output: &mut impl Write, data: &[u8]) -> io::Result<()> {
     data.chunks(CHUNK).try_for_each(|chunk| write_frame(output, DATA, chunk))
 }
-
-/// Parses `bytes` as a server parses a client's, and counts the frames before the first error. For fuzzers.
-#[cfg(any(test, feature = "testing"))]
-pub(crate) fn count_control_frames(mut bytes: &[u8]) -> usize {
-    std::iter::from_fn(|| read_frame::<super::message::FromClient>(&mut bytes, MAX_REQUEST).ok()).count()
-}

@@ -1,13 +1,23 @@
-//! `@` and `@NAME`: the pools of the packaged services.
+//! The argument POOL, with `@` and `@NAME` for the pools of the packaged services.
 
 use std::ffi::OsString;
 use std::path::Path;
 
+use clap::Args;
+use clap::builder::{OsStringValueParser, TypedValueParser};
+
 use crate::device::Location;
 use crate::server::pool_named_in;
 
-/// Reads the argument POOL. A file of that very name comes first.
-pub(super) fn locate(text: OsString) -> Result<Location, String> {
+#[derive(Args)]
+pub(in crate::cli) struct At {
+    /// The pool: a file or a block device; @ is that of softpool.service, and @NAME that of softpool@NAME
+    #[arg(value_parser = OsStringValueParser::new().try_map(locate), value_hint = clap::ValueHint::FilePath)]
+    pub pool: Location,
+}
+
+/// A file of that very name comes first.
+fn locate(text: OsString) -> Result<Location, String> {
     let name = text.to_str().and_then(|text| text.strip_prefix('@'));
     match name.filter(|name| !name.contains('/') && Path::new(&text).symlink_metadata().is_err()) {
         Some(name) => {

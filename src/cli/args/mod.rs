@@ -1,13 +1,18 @@
 //! The grammar of the command line. The comments here are its help texts and manual pages.
 
+mod files;
+mod pool;
+mod values;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+pub(super) use files::{FilesVerb, Place};
+use pool::At;
+use values::{key_and_value, new_size, owner, seconds};
 
-use super::files::{FilesVerb, owner};
-use super::service;
 use crate::commands::NewSize;
 use crate::device::Location;
 use crate::server::ServeArgs;
@@ -54,13 +59,6 @@ impl Cli {
         }
         Ok(self)
     }
-}
-
-#[derive(Args)]
-pub(super) struct At {
-    /// The pool: a file or a block device; @ is that of softpool.service, and @NAME that of softpool@NAME
-    #[arg(value_parser = OsStringValueParser::new().try_map(service::locate), value_hint = clap::ValueHint::FilePath)]
-    pub pool: Location,
 }
 
 #[derive(Subcommand)]
@@ -324,22 +322,4 @@ pub(super) struct Mark {
     /// Undo --shared
     #[arg(long, group = "marks")]
     pub exclusive: bool,
-}
-
-fn new_size(text: &str) -> Result<NewSize, String> {
-    Ok(match text.trim_start().split_at_checked(1) {
-        Some(("+", change)) => NewSize::Larger { plus: parse_size(change)? },
-        Some(("-", change)) if !change.starts_with('-') => NewSize::Smaller { minus: parse_size(change)? },
-        _ => NewSize::Exactly(parse_size(text)?),
-    })
-}
-
-fn key_and_value(text: &str) -> Result<(String, String), String> {
-    let (key, value) = text.split_once('=').ok_or("write a label as KEY=VALUE")?;
-    Ok((key.into(), value.into()))
-}
-
-fn seconds(text: &str) -> Result<Duration, String> {
-    let seconds = text.parse().ok().filter(|seconds| (0.05..=3600.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number from 0.05 to 3600".into())
 }
