@@ -14,6 +14,7 @@ mod guests;
 mod habits;
 mod hosts;
 mod images;
+mod layers;
 mod library;
 mod protocol;
 mod queueing;
