@@ -147,13 +147,15 @@ impl Reactor {
         None
     }
 
-    fn wait(&mut self, limit: Option<Duration>) {
+    fn wait(&mut self, mut limit: Option<Duration>) {
         let (Some(ring), Some(bell)) = (&mut self.ring, &self.alarm.bell) else {
             return self.wait_without_ring(limit);
         };
         // Any turn may have collected the bell, and one that is not armed again would wake nobody.
         if self.bell_poll.take_if(|&mut key| ring.poll(key, Waker::noop()).is_ready()).is_some() {
             let _ = bell.read();
+            // That may have swallowed a new ring as well, so the caller must look again before it sleeps.
+            limit = Some(Duration::ZERO);
         }
         self.bell_poll.get_or_insert_with(|| ring.start_poll(bell.as_raw_fd(), libc::POLLIN as u32));
         ring.turn(limit);
