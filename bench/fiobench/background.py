@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from . import fio
-from .costs import attach, write_block
+from .client import attach, write_block
 from .fio import JOBS, Load, Result
 from .peers import VOLUME, export, softpools
 from .scale import MAP_STRIDE, against_first

@@ -13,6 +13,7 @@ from .settings import Settings, note
 
 # Medians, by job title and peer name.
 Figures = dict[str, dict[str, Result]]
+RATIO_HEADINGS = ["Speed", "p99 latency", "CPU per request"]
 
 
 def measure_jobs(settings: Settings, jobs: Sequence[Job], peers: Sequence[Peer]) -> Figures:
@@ -43,6 +44,12 @@ def best_qcow2(results: dict[str, Result], peers: Sequence[Peer]) -> Result:
     return max((results[peer.name] for peer in peers if isinstance(peer, Qcow2)), key=lambda result: result.iops)
 
 
+def comparison(mine: Result, theirs: Result) -> list[str]:
+    p99 = ratio(mine.p99_microseconds, theirs.p99_microseconds)
+    cpu = ratio(mine.cpu_microseconds, theirs.cpu_microseconds)
+    return [whole(mine.iops), whole(theirs.iops), f"**{ratio(mine.iops, theirs.iops)}**", p99, cpu]
+
+
 def tables(figures: Figures, peers: Sequence[Peer]) -> str:
     def of(title: str, field: str, shown: Sequence[Peer], digits: int) -> str:
         rows = [
@@ -53,18 +60,20 @@ def tables(figures: Figures, peers: Sequence[Peer]) -> str:
 
     text = ""
     for ours in [peer for peer in peers if isinstance(peer, Softpool) and has_qcow2(peers)]:
-        rows = []
-        for job, results in figures.items():
-            mine, best = results[ours.name], best_qcow2(results, peers)
-            p99 = ratio(mine.p99_microseconds, best.p99_microseconds)
-            cpu = ratio(mine.cpu_microseconds, best.cpu_microseconds)
-            rows.append([job, whole(mine.iops), whole(best.iops), f"**{ratio(mine.iops, best.iops)}**", p99, cpu])
-        headings = ["Job", "softpool IOPS", "qcow2 IOPS", "Speed", "p99 latency", "CPU per request"]
+        rows = [[job, *comparison(results[ours.name], best_qcow2(results, peers))] for job, results in figures.items()]
+        headings = ["Job", "softpool IOPS", "qcow2 IOPS", *RATIO_HEADINGS]
         remark = "Against the fastest qcow2 set-up for each job. For latency and CPU, less is better."
         text += section(f"Ratios: {ours.name}", headings, rows, remark)
     text += of("IOPS", "iops", peers, 0) + of("p99 latency, µs", "p99_microseconds", peers, 0)
     servers = [peer for peer in peers if not isinstance(peer, BareFile)]
     return text + of("Server CPU per request, µs", "cpu_microseconds", servers, 1)
+
+
+def between(figures: Figures, new: Peer, old: Peer) -> str:
+    rows = [[job, *comparison(results[new.name], results[old.name])] for job, results in figures.items()]
+    headings = ["Job", "This binary, IOPS", "The other, IOPS", *RATIO_HEADINGS]
+    remark = f"{new.settings.binary} against {old.settings.binary}. For latency and CPU, less is better."
+    return section("Two binaries", headings, rows, remark)
 
 
 def has_qcow2(peers: Sequence[Peer]) -> bool:

@@ -1,8 +1,6 @@
 """Scenarios that count and time: idle CPU, flushes, the parts of a read, memory, start-up and commands."""
 import contextlib
-import socket
 import statistics
-import struct
 import sys
 import tempfile
 import time
@@ -11,39 +9,16 @@ from dataclasses import replace
 from functools import partial
 
 from . import fio
+from .client import attach, read_block
 from .fio import JOBS, Job, Load
 from .peers import VOLUME, BareFile, Peer, export, qcow2s, softpools
 from .report import milliseconds, ratio, section, timings, whole
 from .rounds import medians
 from .scale import CLIENTS, MAP_STRIDE
-from .servers import Address, storage
+from .servers import storage
 from .settings import BLOCK, GIB, KIB, MIB, TIB, Settings, run, timed
 
 DEFAULT_CACHE = 256 * MIB
-
-
-def attach(address: Address, name: str) -> socket.socket:
-    """The shortest NBD handshake. Starting a real client would take longer than what is being timed."""
-    connection = address.connect()
-    connection.recv(18, socket.MSG_WAITALL)
-    connection.sendall(struct.pack(">I8sII", 3, b"IHAVEOPT", 1, len(name)) + name.encode())
-    connection.recv(10, socket.MSG_WAITALL)
-    return connection
-
-
-def request(connection: socket.socket, command: int, offset: int, payload: bytes = b"") -> None:
-    connection.sendall(struct.pack(">IHHQQI", 0x25609513, 0, command, 1, offset, 4096) + payload)
-    if connection.recv(16, socket.MSG_WAITALL) != struct.pack(">IIQ", 0x67446698, 0, 1):
-        sys.exit("bench: a request failed")
-
-
-def write_block(connection: socket.socket, offset: int) -> None:
-    request(connection, 1, offset, b"x" * 4096)
-
-
-def read_block(connection: socket.socket, offset: int) -> bytes:
-    request(connection, 0, offset)
-    return connection.recv(4096, socket.MSG_WAITALL)
 
 
 def idle(settings: Settings) -> str:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from . import fio
-from .costs import attach, read_block
+from .client import attach, read_block
 from .fio import JOBS, Load
 from .peers import VOLUME, export, softpools
 from .report import timings

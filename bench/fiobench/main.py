@@ -8,16 +8,17 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import fields, replace
 from pathlib import Path
 
-from . import background, ceph, compare, costs, handover, peers, scale, snapshots
+from . import age, background, ceph, clones, compare, costs, crowded, handover, peers, replay, scale, snapshots
 from .fio import JOBS
-from .settings import GIB, MIB, Settings, note, run
+from .settings import GIB, MIB, REPOSITORY, Settings, note, run
 
-REPOSITORY = Path(__file__).resolve().parents[2]
 PEERS = ["softpool", "qcow2", "qcow2-io_uring", "file", "raw", "nbdkit"]
-SCENARIOS: dict[str, Callable[[Settings], str]] = {
+# One with several tables yields each as soon as it has it.
+SCENARIOS: dict[str, Callable[[Settings], str | Iterator[str]]] = {
     "idle": costs.idle,
     "flushes": costs.flushes,
     "parts": costs.parts_of_a_read,
@@ -27,7 +28,11 @@ SCENARIOS: dict[str, Callable[[Settings], str]] = {
     "large-map": scale.large_map,
     "full": scale.full_pool,
     "sequential": scale.sequential_after_random,
-    "clone": scale.clone_writes,
+    "clone": clones.scenario,
+    "rewritten": age.rewritten,
+    "snapshot-rounds": age.snapshot_rounds,
+    "crowded": crowded.scenario,
+    "ext4": replay.scenario,
     "snapshot": snapshots.by_size,
     "list": snapshots.long_list,
     "lineage": snapshots.lineage,
@@ -69,15 +74,31 @@ def parse_arguments() -> argparse.Namespace:
     add("--seconds", type=float, default=3, help="the length of one run (default: 3)")
     add("--size", type=size, default="2G", help="the volume that is read and overwritten (default: 2G)")
     add("--fresh-size", type=size, default="16G", help="the volume for first writes (default: 16G)")
+    add("--template-size", type=size, default="4G", help="the volume that `clone` clones (default: 4G)")
+    aged = "the clone of `rewritten` and `snapshot-rounds`, and half the pool of `crowded` (default: 1G)"
+    add("--aged-size", type=size, default="1G", help=aged)
+    add("--snapshot-rounds", type=int, default=1000, metavar="N", help="for `snapshot-rounds` (default: 1000)")
     add("--tcp", action="store_true", help="TCP on loopback, in place of a Unix socket")
     add("--loop", action="store_true", help="put every peer on a loop device (needs root)")
     add("--workers", type=counts, default=[], metavar="N,M", help="measure softpool with each number of workers")
     add("--tree", type=Path, default="/usr/share", help="what `create --from` copies (default: /usr/share)")
     add("--folder", type=Path, default="/var/tmp", help="on the disk to measure (default: /var/tmp)")
     add("--binary", type=Path, help="default: build one with `cargo build --release`")
+    against = "run the jobs on this other softpool too, in place of the peers and the default scenarios"
+    add("--against", type=Path, metavar="BINARY", help=against)
     add("--chart", type=Path, metavar="SVG", help="draw the ratios into this file")
     arguments = parser.parse_args()
-    if arguments.rounds < 1 or arguments.seconds <= 0 or not arguments.peers:
+    if arguments.against:
+        parser.set_defaults(scenarios=[])
+        arguments = parser.parse_args()
+        if arguments.chart or not arguments.jobs:
+            parser.error("--against needs a job, and draws no chart")
+    for binary in (arguments.binary, arguments.against):
+        if binary and not (binary.is_file() and os.access(binary, os.X_OK)):
+            parser.error(f"{binary} is not a program")
+    if arguments.aged_size < 32 * MIB:
+        parser.error("--aged-size must be at least 32M")
+    if min(arguments.rounds, arguments.snapshot_rounds) < 1 or arguments.seconds <= 0 or not arguments.peers:
         parser.error("there must be a round, a peer and some time")
     if arguments.chart and not (arguments.jobs and "softpool" in arguments.peers and "qcow2" in str(arguments.peers)):
         parser.error("--chart needs a job, and softpool and qcow2 among the peers")
@@ -115,15 +136,22 @@ def main() -> None:
     # As an exception, so that servers, images and loop devices are cleaned up.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with tempfile.TemporaryDirectory(prefix="softpool-bench-", dir=arguments.folder.resolve()) as folder:
-        plain = ["seconds", "rounds", "size", "fresh_size", "tcp", "loop", "workers", "tree"]
+        plain = {field.name for field in fields(Settings)} - {"binary", "folder"}
         settings = Settings(binary=binary, folder=Path(folder), **{name: getattr(arguments, name) for name in plain})
         print(method(settings), flush=True)
         chosen = list({peer.name: peer for name in arguments.peers for peer in peers.by_name(settings)[name]}.values())
-        if arguments.jobs:
-            figures = compare.measure_jobs(settings, [JOBS[name] for name in arguments.jobs], chosen)
+        jobs = [JOBS[name] for name in arguments.jobs]
+        if arguments.against:
+            new = peers.softpools(settings)[0]
+            old = replace(new, settings=replace(settings, binary=arguments.against.resolve()), name="the other")
+            print(compare.between(compare.measure_jobs(settings, jobs, [new, old]), new, old), end="", flush=True)
+        elif jobs:
+            figures = compare.measure_jobs(settings, jobs, chosen)
             print(compare.tables(figures, chosen), end="", flush=True)
             if arguments.chart:
                 arguments.chart.write_text(compare.draw(figures, chosen))
         for name in arguments.scenarios:
             note(f"scenario: {name}")
-            print(SCENARIOS[name](settings), end="", flush=True)
+            tables = SCENARIOS[name](settings)
+            for table in [tables] if isinstance(tables, str) else tables:
+                print(table, end="", flush=True)

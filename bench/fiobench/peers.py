@@ -1,6 +1,8 @@
 """The contenders. Each can make a thin volume, serve it, and tell fio how to reach it."""
 import contextlib
 import json
+import socket
+import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -8,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .client import attach
 from .servers import Address, Server, started, storage
 from .settings import GIB, Settings, run
 
@@ -20,10 +23,15 @@ class Target:
 
     options: dict[str, object]
     server: Server | None
+    name: str = VOLUME
+
+    def attach(self) -> socket.socket:
+        assert self.server
+        return attach(self.server.address, self.name)
 
 
 def export(server: Server, name: str = VOLUME) -> Target:
-    return Target({"ioengine": "nbd", "uri": server.address.uri(name)}, server)
+    return Target({"ioengine": "nbd", "uri": server.address.uri(name)}, server, name)
 
 
 @dataclass
@@ -56,10 +64,19 @@ class Softpool(Peer):
         return json.loads(run(*self.command("status", pool, "--json")))
 
     def settle(self, pool: Path) -> None:
-        """Waits, for a minute at most, until background frees are done."""
-        deadline = time.monotonic() + 60
-        while self.status(pool)["pending_free"] and time.monotonic() < deadline:
+        """Waits until background frees are done."""
+        deadline = time.monotonic() + 120
+        while self.status(pool)["pending_free"]:
+            if time.monotonic() > deadline:
+                sys.exit("bench: the pool is still freeing space after two minutes")
             time.sleep(0.05)
+
+    def settled_status(self, pool: Path) -> Any:
+        """Of a pool with no server, after any frees that the last one left unfinished."""
+        if self.status(pool)["pending_free"]:
+            with self.server(pool):
+                self.settle(pool)
+        return self.status(pool)
 
     @contextlib.contextmanager
     def pool(self, size: int) -> Iterator[Path]:

@@ -4,15 +4,14 @@ from typing import TypeVar
 
 from .settings import Settings
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 
-def medians(
-    settings: Settings, cases: Mapping[str, Callable[[], T]], median: Callable[[Sequence[T]], T]
-) -> dict[str, T]:
+def medians(settings: Settings, cases: Mapping[K, Callable[[], T]], median: Callable[[Sequence[T]], T]) -> dict[K, T]:
     """Runs each case once in each round, and returns their medians. Each round starts with a different one."""
     names = list(cases)
-    results: dict[str, list[T]] = {name: [] for name in names}
+    results: dict[K, list[T]] = {name: [] for name in names}
     for number in range(settings.rounds):
         first = number % len(names)
         for name in names[first:] + names[:first]:

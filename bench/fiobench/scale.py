@@ -9,7 +9,7 @@ from .fio import JOBS, Job, Load, Result
 from .peers import VOLUME, Peer, export, qcow2s, softpools
 from .report import ratio, section, whole
 from .rounds import medians
-from .settings import BLOCK, GIB, KIB, MIB, TIB, Settings, run
+from .settings import BLOCK, GIB, KIB, MIB, TIB, Settings
 
 CLIENTS = 64
 SMALL_CACHE = 16 * MIB
@@ -144,35 +144,4 @@ def sequential_after_random(settings: Settings) -> str:
             cases[f"{peer.name}, written in order"] = prepare(peer, True)
             cases[f"{peer.name}, written at random"] = prepare(peer, False)
         text = against_first(settings, "Sequential reads after random writes", cases, f"{JOBS['large-read'].title}.")
-    return text
-
-
-def clone_writes(settings: Settings) -> str:
-    ours, job, size = softpools(settings)[0], JOBS["first"], settings.size
-    with contextlib.ExitStack() as stack:
-        pool = stack.enter_context(ours.image(size))
-        server = stack.enter_context(ours.server(pool))
-        fio.fill(settings, [export(server)], size)
-        variants = qcow2s(settings)
-        base = stack.enter_context(variants[0].image(size))
-        with variants[0].serve(base) as target:
-            fio.fill(settings, [target], size)
-
-        def into_clone() -> Result:
-            run(*ours.command("clone", pool, VOLUME, "clone"))
-            result = fio.measure(settings, Load(job, export(server, "clone"), size))
-            run(*ours.command("remove", pool, "clone"))
-            ours.settle(pool)
-            return result
-
-        def into_overlay(index: int) -> Callable[[], Result]:
-            def case() -> Result:
-                with variants[index].image(size, base) as overlay, variants[index].serve(overlay) as target:
-                    return fio.measure(settings, Load(job, target, size))
-
-            return case
-
-        cases = {f"Overlay, {peer.name}": into_overlay(index) for index, peer in enumerate(variants)}
-        remark = "4 KiB random writes at depth 32, each to a block that is still shared."
-        text = against_first(settings, "Writes into a fresh clone", {**cases, "softpool clone": into_clone}, remark)
     return text

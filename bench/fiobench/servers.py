@@ -27,6 +27,13 @@ def storage(settings: Settings, size: int) -> Iterator[Path]:
     run("sync", "--file-system", settings.folder)
 
 
+def allocated(image: Path) -> int:
+    """The bytes that a file of `storage` takes on the host."""
+    if image.is_block_device():
+        image = Path(Path(f"/sys/block/{image.name}/loop/backing_file").read_text().strip())
+    return image.stat().st_blocks * 512
+
+
 @dataclass(frozen=True)
 class Address:
     """A Unix socket, or a port on loopback."""

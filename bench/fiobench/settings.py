@@ -5,10 +5,14 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+REPOSITORY = Path(__file__).resolve().parents[2]
+
 KIB, MIB, GIB, TIB = 1 << 10, 1 << 20, 1 << 30, 1 << 40
 
 # The unit in which both softpool and qcow2 allocate.
 BLOCK = 64 * KIB
+# A small write.
+PAGE = 4 * KIB
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,9 @@ class Settings:
     rounds: int
     size: int
     fresh_size: int
+    template_size: int
+    aged_size: int
+    snapshot_rounds: int
     tcp: bool
     loop: bool
     workers: list[int]

@@ -2,7 +2,7 @@
 from collections.abc import Callable
 
 from . import fio
-from .costs import attach, write_block
+from .client import attach, write_block
 from .fio import JOBS, Load, Result
 from .peers import VOLUME, export, softpools
 from .report import timings
