@@ -1,12 +1,14 @@
 //! The walk over all block maps, which counts the pointers to every block.
 
-use rustc_hash::FxHashMap;
-
 use super::claims::{Claim, Claims};
+use super::scratch::{Map, Scratch};
 use super::survey::Survey;
 use crate::fs::Result;
-use crate::fs::format::{Extent, Flags, InodeKind, InodeNumber, Subtree, backlog_page, backlog_slot};
-use crate::softdep::PageKind;
+use crate::fs::format::{Extent, InodeKind, InodeNumber, Pointer, Subtree, backlog_page, backlog_slot, map_page};
+use crate::softdep::{PageId, PageKind};
+
+/// The bits of a pointer above its address.
+const ADDRESS_SHIFT: u32 = 24;
 
 /// What is wrong with a block, from the least to the most serious.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,23 +20,32 @@ pub(super) enum Suspicion {
     Overlap,
 }
 
+impl Suspicion {
+    pub(super) const ALL: [Self; 4] = [Self::MarkedFree, Self::CountTooLow, Self::Unshareable, Self::Overlap];
+}
+
 /// The blocks at fault. Whose they are is found out by a second walk, which a sound pool is spared.
-#[derive(Default)]
 pub(super) struct Suspects {
-    fragments: FxHashMap<u64, Suspicion>,
+    fragments: Map<1, 1>,
     has_bad_pointers: bool,
 }
 
 impl Suspects {
+    pub(super) fn new(scratch: &Scratch) -> Self {
+        Self { fragments: Map::new(scratch), has_bad_pointers: false }
+    }
+
     pub(super) fn add(&mut self, extent: Extent, suspicion: Suspicion) {
         for fragment in extent.start.0..extent.end().0 {
-            let worst = self.fragments.entry(fragment).or_insert(suspicion);
-            *worst = suspicion.max(*worst);
+            if self.fragments.get([fragment]) < Some([suspicion as u64]) {
+                self.fragments.insert([fragment], [suspicion as u64]);
+            }
         }
     }
 
     pub(super) fn about(&self, extent: Extent) -> Option<Suspicion> {
-        (extent.start.0..extent.end().0).filter_map(|fragment| self.fragments.get(&fragment).copied()).max()
+        let inside = self.fragments.from([extent.start.0]).take_while(|&([fragment], _)| fragment < extent.end().0);
+        inside.map(|(_, [suspicion])| Suspicion::ALL[suspicion as usize]).max()
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -43,16 +54,19 @@ impl Suspects {
 }
 
 /// Tells one indirect block, in one place of a map, from all others.
-pub(super) type MapKey = (u64, u64);
-
-pub(super) fn map_key(subtree: Subtree) -> MapKey {
-    (subtree.pointer.0, subtree.first << 8 | u64::from(subtree.level))
+pub(super) fn map_key(subtree: Subtree) -> [u64; 2] {
+    // The address comes first, so that neighbours on the device are neighbours in a map.
+    [subtree.pointer.0.rotate_left(ADDRESS_SHIFT), subtree.first << 8 | u64::from(subtree.level)]
 }
 
-#[derive(Default)]
+/// The page that [`map_key`] stands for.
+pub(super) fn page_of([pointer, place]: [u64; 2]) -> PageId {
+    map_page(Pointer(pointer.rotate_right(ADDRESS_SHIFT)), place as u8, place >> 8)
+}
+
 struct Walk {
     /// The indirect blocks that may be met again, and the fragments that each maps.
-    seen: FxHashMap<MapKey, u64>,
+    seen: Map<2, 1>,
     /// The inode that is being walked, if it is a tree.
     tree: Option<InodeNumber>,
     verifies_nodes: bool,
@@ -62,43 +76,40 @@ struct Walk {
 impl Survey<'_> {
     pub(super) async fn claim_blocks(&mut self) -> Result<()> {
         self.backlog = self.read_backlog().await?;
-        self.claim_all(Walk::default()).await?;
+        self.claim_all(false).await?;
         if self.suspects.fragments.is_empty() {
             return Ok(());
         }
         // A tree's stray pointer must not cast doubt on the block that it hits.
-        self.claims = Claims::new(self.geometry(), self.table.groups.len());
-        (self.suspects, self.findings.leaked_fragments) = (Suspects::default(), 0);
-        self.claim_all(Walk { verifies_nodes: true, ..Walk::default() }).await
+        self.claims = Claims::new(&self.reader.scratch, self.geometry());
+        (self.suspects, self.findings.leaked_fragments) = (Suspects::new(&self.reader.scratch), 0);
+        self.claim_all(true).await
     }
 
     /// Files that may share go first, so that a block's second pointer is the one without the right to it. Among
     /// equals the named go first, so that what is new to the nameless is leaked.
-    async fn claim_all(&mut self, mut walk: Walk) -> Result<()> {
+    async fn claim_all(&mut self, verifies_nodes: bool) -> Result<()> {
         let backlog = self.backlog.clone();
-        let mut turns: [Vec<u32>; 4] = Default::default();
-        for (row, record) in self.table.records.iter().enumerate() {
-            let may_share = record.kind == InodeKind::File && self.table.inode(row).flags.has(Flags::MAY_SHARE);
-            turns[2 * usize::from(!may_share) + usize::from(!record.is_named())].push(row as u32);
-        }
-
-        for (turn, rows) in turns.into_iter().enumerate() {
-            let may_share = turn < 2;
-            walk.is_leak = turn % 2 == 1;
-            for row in rows {
-                let (inode, mut used) = (self.table.inode(row as usize), 0);
-                walk.tree = (inode.kind != InodeKind::File).then_some(self.table.records[row as usize].number);
+        let mut walk = Walk { seen: Map::new(&self.reader.scratch), tree: None, verifies_nodes, is_leak: false };
+        for (may_share, is_named) in [(true, true), (true, false), (false, true), (false, false)] {
+            walk.is_leak = !is_named;
+            for row in self.table.rows() {
+                let record = self.table.record(row);
+                if (record.may_share, record.is_named()) != (may_share, is_named) {
+                    continue;
+                }
+                let (inode, mut used) = (self.table.inode(row), 0);
+                walk.tree = (inode.kind != InodeKind::File).then_some(record.number);
                 for subtree in inode.subtrees() {
                     used += self.claim_subtree(&mut walk, Subtree { may_share, ..subtree }).await?;
                 }
-                self.table.records[row as usize].used = used;
+                self.table.change(row, |record| record.used = used);
             }
             walk.tree = None;
-            for &subtree in backlog.iter().filter(|subtree| subtree.may_share == may_share && turn % 2 == 0) {
+            for &subtree in backlog.iter().filter(|subtree| subtree.may_share == may_share && is_named) {
                 self.claim_subtree(&mut walk, subtree).await?;
             }
         }
-
         Ok(())
     }
 
@@ -139,7 +150,7 @@ impl Survey<'_> {
     }
 
     async fn claim_map(&mut self, walk: &mut Walk, subtree: Subtree) -> Result<u64> {
-        if let Some(&used) = walk.seen.get(&map_key(subtree)) {
+        if let Some([used]) = walk.seen.get(map_key(subtree)) {
             self.claim(walk, subtree, false);
             return Ok(used);
         }
@@ -156,7 +167,7 @@ impl Survey<'_> {
             used += self.claim_subtree(walk, child).await?;
         }
         if subtree.may_share || claim != Claim::First {
-            walk.seen.insert(map_key(subtree), used);
+            walk.seen.insert(map_key(subtree), [used]);
         }
         Ok(used)
     }

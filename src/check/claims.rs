@@ -1,11 +1,11 @@
 //! Which fragments the pointers lead to, and how many lead to each extent.
 //!
-//! A cell of 16 fragments takes one byte if it is empty or one whole block, which nearly all are.
+//! A cell of 16 fragments takes one byte if it is empty or one whole block, which nearly all are. Fragments are
+//! counted from the start of the first group.
 
 use std::collections::BTreeMap;
 
-use rustc_hash::FxHashMap;
-
+use super::scratch::{Map, Region, Scratch};
 use crate::fs::format::{Extent, Geometry, GroupNumber, ShareRecord};
 
 pub(super) const CELL: u32 = 16;
@@ -26,99 +26,112 @@ pub(super) enum Claim {
     Overlap,
 }
 
-#[derive(Default)]
-struct GroupClaims {
-    /// The pointers to each cell as a whole. Empty until the first claim.
-    cells: Vec<u8>,
-    mixed: FxHashMap<u32, u32>,
-    /// For the extent at an offset, the pointers that `cells` does not count, beyond the first.
-    repeats: BTreeMap<u32, u32>,
+pub(super) struct Claims {
+    geometry: Geometry,
+    /// For each cell, the pointers to it as a whole, and the states of its fragments if it is mixed.
+    counts: Region,
+    mixed: Region,
+    /// For the extent at a fragment, the pointers that `counts` does not have, beyond the first.
+    repeats: Map<1, 1>,
 }
 
-impl GroupClaims {
-    fn state(&self, offset: u32) -> u32 {
-        match self.cells.get((offset / CELL) as usize) {
-            None | Some(0) => UNCLAIMED,
-            Some(&MIXED) => self.mixed[&(offset / CELL)] >> (offset % CELL * 2) & 3,
-            _ if offset.is_multiple_of(CELL) => DATA_START,
-            _ => DATA_REST,
+/// The cell of a fragment, and the place of its state among that cell's.
+fn locate(fragment: u64) -> (u64, u32) {
+    (fragment / u64::from(CELL), fragment as u32 % CELL * 2)
+}
+
+impl Claims {
+    pub(super) fn new(scratch: &Scratch, geometry: Geometry) -> Self {
+        Self { geometry, counts: Region::new(scratch), mixed: Region::new(scratch), repeats: Map::new(scratch) }
+    }
+
+    fn states(&self, cell: u64, count: u8) -> u32 {
+        match count {
+            0 => UNCLAIMED,
+            MIXED => u32::from_ne_bytes(self.mixed.get(cell)),
+            _ => (0x5555_5555 * DATA_REST) & !3 | DATA_START,
         }
     }
 
-    fn take(&mut self, offset: u32, state: u32) {
-        self.cells[(offset / CELL) as usize] = MIXED;
-        *self.mixed.entry(offset / CELL).or_default() |= state << (offset % CELL * 2);
+    fn state(&self, fragment: u64) -> u32 {
+        let (cell, shift) = locate(fragment);
+        self.states(cell, u8::from_ne_bytes(self.counts.get(cell))) >> shift & 3
     }
 
-    fn claim(&mut self, start: u32, length: u32, is_data: bool) -> Claim {
-        let cell = &mut self.cells[(start / CELL) as usize];
-        if length == CELL && start.is_multiple_of(CELL) && *cell < MIXED - 1 {
-            *cell += 1;
-            return if *cell == 1 { Claim::First } else { Claim::Again };
+    fn take(&mut self, fragment: u64, state: u32) {
+        let (cell, shift) = locate(fragment);
+        self.counts.set(cell, [MIXED]);
+        self.mixed.set(cell, (self.states(cell, MIXED) | state << shift).to_ne_bytes());
+    }
+
+    /// Counts one pointer to `extent`, which lies in a data area. Metadata is one fragment.
+    pub(super) fn claim(&mut self, extent: Extent, is_data: bool) -> Claim {
+        let start = extent.start.0 - self.geometry.group_start(0).0;
+        if let (cell, 0) = locate(start)
+            && extent.fragments == u64::from(CELL)
+            && let [count] = self.counts.get(cell)
+            && count < MIXED - 1
+        {
+            self.counts.set(cell, [count + 1]);
+            return if count == 0 { Claim::First } else { Claim::Again };
         }
         let first = if is_data { DATA_START } else { METADATA };
-        let wanted = |offset: u32| if offset == start { first } else { DATA_REST };
-        let offsets = start..start + length;
-        if offsets.clone().all(|offset| self.state(offset) == UNCLAIMED) {
-            offsets.for_each(|offset| self.take(offset, wanted(offset)));
+        let wanted = |fragment: u64| if fragment == start { first } else { DATA_REST };
+        let fragments = start..start + extent.fragments;
+        if fragments.clone().all(|fragment| self.state(fragment) == UNCLAIMED) {
+            fragments.for_each(|fragment| self.take(fragment, wanted(fragment)));
             Claim::First
-        } else if offsets.clone().all(|at| self.state(at) == wanted(at)) && self.state(offsets.end) != DATA_REST {
-            let repeats = self.repeats.entry(start).or_default();
-            *repeats = repeats.saturating_add(1);
+        } else if fragments.clone().all(|at| self.state(at) == wanted(at)) && self.state(fragments.end) != DATA_REST {
+            self.repeats.insert([start], [self.repeats.get([start]).map_or(1, |[repeats]| repeats + 1)]);
             Claim::Again
         } else {
-            for offset in offsets {
-                if self.state(offset) == UNCLAIMED {
-                    self.take(offset, DATA_START);
+            for fragment in fragments {
+                if self.state(fragment) == UNCLAIMED {
+                    self.take(fragment, DATA_START);
                 }
             }
             Claim::Overlap
         }
     }
-}
 
-pub(super) struct Claims {
-    geometry: Geometry,
-    groups: Vec<GroupClaims>,
-}
-
-impl Claims {
-    pub(super) fn new(geometry: Geometry, groups: usize) -> Self {
-        Self { geometry, groups: std::iter::repeat_with(GroupClaims::default).take(groups).collect() }
+    /// The first fragment of a group, and the counts of its cells.
+    fn group(&self, group: GroupNumber) -> (u64, Vec<u8>) {
+        let start = u64::from(group) * u64::from(self.geometry.group_fragments);
+        (start, self.counts.bytes(locate(start).0, (self.geometry.group_fragments / CELL) as usize))
     }
 
-    /// Counts one pointer to `extent`, which lies in a data area. Metadata is one fragment.
-    pub(super) fn claim(&mut self, extent: Extent, is_data: bool) -> Claim {
-        let (group, start) = self.geometry.locate(extent.start);
-        let group = &mut self.groups[group as usize];
-        if group.cells.is_empty() {
-            group.cells = vec![0; (self.geometry.group_fragments / CELL) as usize];
-        }
-        group.claim(start, extent.fragments as u32, is_data)
+    pub(super) fn is_claimed(&self, page: Extent) -> bool {
+        self.state(page.start.0 - self.geometry.group_start(0).0) != UNCLAIMED
     }
 
-    /// One bit for each claimed fragment of a cell.
-    pub(super) fn claimed(&self, group: GroupNumber, cell: u32) -> u16 {
-        let group = &self.groups[group as usize];
-        match group.cells.get(cell as usize) {
-            None | Some(0) => 0,
-            Some(&MIXED) => {
-                let states = group.mixed[&cell];
+    /// For each cell of a group, one bit for each claimed fragment.
+    pub(super) fn claimed(&self, group: GroupNumber) -> Vec<u16> {
+        let (start, counts) = self.group(group);
+        let bits = |(count, cell)| match count {
+            0 => 0,
+            MIXED => {
+                let states = self.states(cell, count);
                 (0..CELL).fold(0, |bits, at| bits | u16::from(states >> (at * 2) & 3 != UNCLAIMED) << at)
             }
-            Some(_) => u16::MAX,
-        }
+            _ => u16::MAX,
+        };
+        counts.into_iter().zip(locate(start).0..).map(bits).collect()
     }
 
     /// The records that a group's tree of share counts should hold, in order.
     pub(super) fn shares(&self, group: GroupNumber) -> Vec<ShareRecord> {
-        let group = &self.groups[group as usize];
-        let mut repeats = group.repeats.clone();
-        for (&count, cell) in group.cells.iter().zip(0..).filter(|&(count, _)| (2..MIXED).contains(count)) {
-            let repeats = repeats.entry(cell * CELL).or_default();
-            *repeats = repeats.saturating_add(u32::from(count) - 1);
+        let (start, counts) = self.group(group);
+        let listed = self.repeats.from([start]).map(|([fragment], [repeats])| (fragment - start, repeats));
+        let mut repeats: BTreeMap<_, _> =
+            listed.take_while(|&(offset, _)| offset < self.geometry.group_fragments.into()).collect();
+        for (&count, cell) in counts.iter().zip(0..).filter(|&(count, _)| (2..MIXED).contains(count)) {
+            *repeats.entry(cell * u64::from(CELL)).or_default() += u64::from(count) - 1;
         }
-        repeats.into_iter().map(|(offset, repeats)| ShareRecord { offset, count: repeats.saturating_add(1) }).collect()
+        let record = |(offset, repeats): (u64, u64)| ShareRecord {
+            offset: offset as u32,
+            count: (repeats + 1).try_into().unwrap_or(u32::MAX),
+        };
+        repeats.into_iter().map(record).collect()
     }
 }
 
@@ -129,7 +142,7 @@ mod tests {
     #[test]
     fn only_the_same_extent_of_the_same_kind_is_a_repeat() {
         let geometry = Geometry::standard(1 << 30);
-        let mut claims = Claims::new(geometry, 1);
+        let mut claims = Claims::new(&Scratch::tiny(), geometry);
         let mut claim = |offset, fragments, is_data| {
             claims.claim(Extent { start: geometry.group_start(0).plus(offset), fragments }, is_data)
         };
@@ -141,6 +154,6 @@ mod tests {
         assert_eq!([claim(4126, 3, true), claim(4130, 1, true), claim(4131, 2, true)], [Claim::Overlap; 3]);
         let counts: Vec<_> = claims.shares(0).iter().map(|record| (record.offset, record.count)).collect();
         assert_eq!(counts, [(4096, 300), (4126, 2), (4130, 2)]);
-        assert_eq!([256, 257, 258].map(|cell| claims.claimed(0, cell)), [0xFFFF, 0xC000, 0x001F]);
+        assert_eq!(claims.claimed(0)[256..259], [0xFFFF, 0xC000, 0x001F]);
     }
 }

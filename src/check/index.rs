@@ -1,5 +1,6 @@
 //! The object index, the ids in it, and the reverse map.
 
+use super::scratch::Pairs;
 use super::survey::Survey;
 use super::table::{Reached, Row};
 use super::tree_file::{TreeError, TreeFile};
@@ -12,7 +13,7 @@ use crate::node::NodeRead;
 /// The size of a key and of a record.
 pub(super) const FIELD_SIZE: usize = 16;
 
-fn verify_index(store: &TreeFile, records: &mut Vec<(Fid, Option<Cookie>)>) -> Result<u64, TreeError> {
+fn verify_index(store: &TreeFile, records: &mut Pairs) -> Result<u64, TreeError> {
     if store.node_count() == 0 {
         return Ok(0);
     }
@@ -20,8 +21,7 @@ fn verify_index(store: &TreeFile, records: &mut Vec<(Fid, Option<Cookie>)>) -> R
     if (index.key_size(), index.record_size()) != (FIELD_SIZE, FIELD_SIZE) {
         return Err(TreeError::Damage("its keys or records have the wrong size".into()));
     }
-    let visit = |key: &[u8], record: &[u8]| records.extend(Fid::from_key(key).zip(Some(Cookie::from_record(record))));
-    index.verify(store, visit).map_err(iam::Error::into_store_error)
+    index.verify(store, |key, record| records.push(key, record)).map_err(iam::Error::into_store_error)
 }
 
 impl Survey<'_> {
@@ -40,17 +40,19 @@ impl Survey<'_> {
     /// Returns whether all of it could be read.
     async fn check_object_index(&mut self) -> Result<bool> {
         let Some(index) = self.system_row(InodeNumber::OBJECT_INDEX) else { return Ok(false) };
-        let mut records = Vec::new();
+        let mut records = Pairs::new(&self.reader.scratch);
         let problem = self.tree(index).await?.verify(|store| verify_index(store, &mut records))?;
         let mut previous = None;
-        for (fid, cookie) in records {
+        for (fid, cookie) in
+            records.iter().filter_map(|(key, record)| Some((Fid::from_key(&key)?, Cookie::from_record(&record))))
+        {
             let target = cookie.and_then(|cookie| self.table.follow(cookie));
             let row = target.filter(|(_, inode)| inode.fid == Some(fid)).map(|(row, _)| row);
             let is_repeat = previous.replace(fid) == Some(fid);
             match row {
                 Some(row) if !is_repeat => {
-                    self.table.records[row].is_indexed = true;
-                    self.findings.index_differs |= !self.table.records[row].is_named();
+                    self.table.change(row, |record| record.is_indexed = true);
+                    self.findings.index_differs |= !self.table.record(row).is_named();
                     if fid.serial().is_none_or(|serial| serial >= self.reader.superblock.id_high_water) {
                         self.damage(row, format_args!("has the id {fid}, which the pool has not given out"));
                     }
@@ -65,7 +67,7 @@ impl Survey<'_> {
     }
 
     fn check_id(&mut self, row: Row, index_is_complete: bool) {
-        let record = &self.table.records[row];
+        let record = self.table.record(row);
         let Some(fid) = self.table.inode(row).fid.filter(|_| record.is_named()) else { return };
         if !record.is_indexed {
             self.findings.index_differs = true;
@@ -80,7 +82,7 @@ impl Survey<'_> {
 
     /// The volume that has `snapshot` among its snapshots.
     pub(super) fn volume_of(&self, snapshot: Row) -> Option<Row> {
-        match self.table.records[self.table.entry_of(snapshot)?.0].reached {
+        match self.table.record(self.table.entry_of(snapshot)?.0).reached {
             Reached::BySide { owner } => Some(owner as Row),
             _ => None,
         }

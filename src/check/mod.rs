@@ -8,12 +8,14 @@ mod index;
 mod names;
 mod reader;
 mod repair;
+mod scratch;
 mod space;
 mod survey;
 mod table;
 mod tree_file;
 
 pub(crate) use repair::repair_device;
+use scratch::Scratch;
 use survey::Survey;
 
 use crate::device::{Access, Device, Location};
@@ -30,5 +32,5 @@ pub async fn check(location: &Location, repair: bool) -> Result<CheckReport> {
 }
 
 pub(crate) async fn check_device(device: &Device) -> Result<CheckReport> {
-    Ok(Survey::of(device).await?.into_report())
+    Survey::of(device, &Scratch::usual()).await?.into_report()
 }

@@ -1,8 +1,7 @@
 //! The walk from the root: which inodes have a name, and whether their links add up.
 
-use std::collections::VecDeque;
-
 use super::findings::{Side, Unwanted};
+use super::scratch::List;
 use super::survey::Survey;
 use super::table::{Reached, Row};
 use super::tree_file::TreeFile;
@@ -30,12 +29,15 @@ pub(super) fn as_system(number: InodeNumber, inode: Inode) -> Inode {
 impl Survey<'_> {
     pub(super) async fn check_names(&mut self) -> Result<()> {
         self.check_system_inodes();
-        let mut queue: VecDeque<Row> = self.system_row(InodeNumber::ROOT).into_iter().collect();
-        while let Some(row) = queue.pop_front() {
+        let (mut queue, mut done) = (List::new(&self.reader.scratch), 0);
+        self.system_row(InodeNumber::ROOT).into_iter().for_each(|root| queue.push([root as u64]));
+        while done < queue.len() {
+            let row = queue.get(done)[0] as Row;
+            done += 1;
             let inode = self.table.inode(row);
             if inode.kind != InodeKind::Attributes {
-                queue.extend(self.follow_side(row, &inode, Side::Attributes));
-                queue.extend(self.follow_side(row, &inode, Side::Snapshots));
+                let sides = [Side::Attributes, Side::Snapshots].map(|side| self.follow_side(row, &inode, side));
+                sides.into_iter().flatten().for_each(|side| queue.push([side as u64]));
             }
             if inode.kind == InodeKind::Index {
                 if let Some(problem) = self.tree(row).await?.verify(TreeFile::read_all)? {
@@ -51,8 +53,8 @@ impl Survey<'_> {
 
     fn check_system_inodes(&mut self) {
         for (number, kind) in system_inodes(self.geometry(), self.table.groups.len()) {
-            let Some(row) = self.table.find(number).filter(|&row| self.table.records[row].kind == kind) else {
-                if self.table.lost.binary_search(&number).is_err() {
+            let Some(row) = self.table.find(number).filter(|&row| self.table.record(row).kind == kind) else {
+                if !self.table.lost.contains(number) {
                     self.findings.add(format_args!("system inode {} is missing", number.0));
                 }
                 if number == InodeNumber::ROOT {
@@ -60,7 +62,7 @@ impl Survey<'_> {
                 }
                 continue;
             };
-            self.table.records[row].reached = Reached::AsSystem;
+            self.table.change(row, |record| record.reached = Reached::AsSystem);
             let inode = self.table.inode(row);
             if as_system(number, inode.clone()) != inode {
                 self.damage(row, "has the wrong links or identity for a system inode");
@@ -69,7 +71,7 @@ impl Survey<'_> {
     }
 
     pub(super) fn cookie(&self, row: Row) -> Cookie {
-        match self.table.records[row].number {
+        match self.table.record(row).number {
             InodeNumber::ROOT => Cookie::ROOT,
             inode => Cookie { inode, generation: self.table.inode(row).generation },
         }
@@ -85,24 +87,25 @@ impl Survey<'_> {
         }
         let cookie = self.cookie(owner);
         let row = self.table.find(number).filter(|&row| {
-            let record = &self.table.records[row];
+            let record = self.table.record(row);
             record.kind == kind
                 && !record.is_named()
                 && !is_system(self.geometry(), number)
                 && self.table.inode(row).anchor == Anchor::Owner(cookie)
         });
         if let Some(row) = row {
-            let record = &mut self.table.records[row];
-            (record.reached, record.references, record.has_anchor) = (Reached::BySide { owner: owner as u32 }, 1, true);
+            let reached = Reached::BySide { owner: owner as u32 };
+            self.table
+                .change(row, |record| (record.reached, record.references, record.has_anchor) = (reached, 1, true));
         } else {
             self.damage(owner, format_args!("has its {side} in inode {}, which is damaged or not its own", number.0));
-            self.findings.bad_sides.insert((cookie.inode, side));
+            self.findings.bad_sides[side as usize].insert(cookie.inode);
             self.findings.severed.extend([cookie.inode, number]);
         }
         row
     }
 
-    async fn check_entries(&mut self, row: Row, inode: &Inode, queue: &mut VecDeque<Row>) -> Result<()> {
+    async fn check_entries(&mut self, row: Row, inode: &Inode, queue: &mut List<1>) -> Result<()> {
         let listing = self.tree(row).await?.list()?;
         let (directory, is_sound) = (self.cookie(row), listing.problem.is_none());
         if let Some(problem) = listing.problem {
@@ -113,29 +116,33 @@ impl Survey<'_> {
         }
         if !is_sound {
             self.findings.severed.insert(directory.inode);
-        } else if listing.entries.is_empty()
+        } else if listing.entries.len() == 0
             && inode.flags.has(Flags::TRANSIENT)
             && let Some((parent, name)) = self.table.entry_of(row)
         {
-            self.findings
-                .unwanted
-                .entry(self.table.records[parent].number)
-                .or_default()
-                .insert(name.to_vec(), Unwanted::EmptyFolder);
+            let digest = hasher(&self.reader).digest(&name);
+            self.findings.add_unwanted(self.table.record(parent).number, digest, Unwanted::EmptyFolder);
         }
-        for (name, value) in listing.entries {
+        for (name, value) in listing.entries.iter() {
             let place = Place { directory, digest: hasher(&self.reader).digest(&name) };
             let target = Cookie::from_entry(&value);
             let reason = match self.target_of(row, place, target) {
                 Ok((target, inode)) if inode.ghost != Some(place) => {
-                    queue.extend(self.count_entry(row, &name, target));
-                    self.table.records[target].has_anchor |= inode.anchor == Anchor::Entry(place);
+                    if !self.table.record(target).is_named() {
+                        self.table.name_by_entry(target, row, &name);
+                        queue.push([target as u64]);
+                    }
+                    self.table.change(target, |record| {
+                        record.references = record.references.saturating_add(1);
+                        record.has_anchor |= inode.anchor == Anchor::Entry(place);
+                    });
                     continue;
                 }
                 Ok((target, inode)) => {
-                    let record = &mut self.table.records[target];
-                    record.ghosts = record.ghosts.saturating_add(1);
-                    record.has_anchor |= inode.anchor == Anchor::Entry(place);
+                    self.table.change(target, |record| {
+                        record.ghosts = record.ghosts.saturating_add(1);
+                        record.has_anchor |= inode.anchor == Anchor::Entry(place);
+                    });
                     self.findings.leaked_references += 1;
                     Unwanted::Ghost
                 }
@@ -148,17 +155,17 @@ impl Survey<'_> {
                     Unwanted::Damaged
                 }
             };
-            self.findings.unwanted.entry(directory.inode).or_default().insert(name, reason);
+            self.findings.add_unwanted(directory.inode, place.digest, reason);
         }
         Ok(())
     }
 
     fn target_of(&self, directory: Row, place: Place, target: Option<Cookie>) -> Result<(Row, Inode), &'static str> {
         let target = target.filter(|target| !is_system(self.geometry(), target.inode)).ok_or("cannot have a name")?;
-        let is_lost = || self.table.lost.binary_search(&target.inode).is_ok();
+        let is_lost = || self.table.lost.contains(target.inode);
         let (row, inode) =
             self.table.follow(target).ok_or_else(|| if is_lost() { "is damaged" } else { "is free or reused" })?;
-        let holds_snapshots = matches!(self.table.records[directory].reached, Reached::BySide { .. });
+        let holds_snapshots = matches!(self.table.record(directory).reached, Reached::BySide { .. });
         let is_owned = || match inode.anchor {
             Anchor::Owner(owner) => self.table.follow(owner).is_some_and(|(_, owner)| owner.snapshots == target.inode),
             _ => false,
@@ -167,7 +174,7 @@ impl Survey<'_> {
             InodeKind::File | InodeKind::Directory | InodeKind::Index if inode.ghost == Some(place) => Ok((row, inode)),
             InodeKind::File if !holds_snapshots || inode.flags.has(Flags::FROZEN) => Ok((row, inode)),
             _ if holds_snapshots => Err("is no snapshot"),
-            InodeKind::Directory if self.table.records[row].is_named() || is_owned() => {
+            InodeKind::Directory if self.table.record(row).is_named() || is_owned() => {
                 Err("is a directory that belongs elsewhere")
             }
             // An index here is a library user's: the pool's own have been ruled out.
@@ -176,18 +183,8 @@ impl Survey<'_> {
         }
     }
 
-    /// Returns `target` if this is its first name.
-    fn count_entry(&mut self, directory: Row, name: &[u8], target: Row) -> Option<Row> {
-        let record = &mut self.table.records[target];
-        record.references = record.references.saturating_add(1);
-        (!record.is_named()).then(|| {
-            self.table.name_by_entry(target, directory, name);
-            target
-        })
-    }
-
     fn check_links(&mut self, row: Row) {
-        let (record, inode) = (&self.table.records[row], self.table.inode(row));
+        let (record, inode) = (self.table.record(row), self.table.inode(row));
         let (links, references) = (u64::from(inode.links), u64::from(record.references));
         let entries = references + u64::from(record.ghosts);
         let in_doubt = u64::from(inode.ghost.is_some()) + u64::from(inode.anchor != Anchor::None && !record.has_anchor);

@@ -1,5 +1,6 @@
 //! Reading and verifying pages, straight from the device.
 
+use super::scratch::Scratch;
 use crate::device::Device;
 use crate::fs::format::{Pointer, SUPERBLOCKS, Subtree, Superblock, SuperblockProblem, slot_pointer, span};
 use crate::fs::{Error, ErrorKind, Result};
@@ -43,6 +44,7 @@ impl Page {
 #[derive(Clone)]
 pub(super) struct Reader<'d> {
     pub device: &'d Device,
+    pub scratch: Scratch,
     /// The length of the device, in whole pages.
     pub pages: u64,
     pub seal: Seal,
@@ -51,7 +53,7 @@ pub(super) struct Reader<'d> {
 }
 
 impl<'d> Reader<'d> {
-    pub(super) async fn open(device: &'d Device) -> Result<Self> {
+    pub(super) async fn open(device: &'d Device, scratch: &Scratch) -> Result<Self> {
         let pages = device.size()? / PAGE as u64;
         let mut copies = Vec::new();
         for (copy, address) in SUPERBLOCKS.into_iter().enumerate() {
@@ -64,7 +66,8 @@ impl<'d> Reader<'d> {
         };
         let is_bad = |copy: &usize| !copies[*copy].as_ref().is_ok_and(|found| found.uuid == superblock.uuid);
         let bad_superblocks = (0..copies.len()).filter(is_bad).collect();
-        Ok(Self { device, pages, seal: Seal::new(&superblock.uuid), superblock: superblock.clone(), bad_superblocks })
+        let (scratch, seal) = (scratch.clone(), Seal::new(&superblock.uuid));
+        Ok(Self { device, scratch, pages, seal, superblock: superblock.clone(), bad_superblocks })
     }
 
     pub(super) async fn page(&self, id: PageId) -> Result<Page> {

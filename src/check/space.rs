@@ -27,6 +27,7 @@ impl Survey<'_> {
     async fn check_bitmap(&mut self, group: GroupNumber) -> Result<()> {
         let geometry = self.geometry();
         let (area, mut used, mut is_sound) = (data_bits(geometry, group), 0, true);
+        let cells = self.claims.claimed(group);
         for index in 0..geometry.bitmap_pages() {
             let id = geometry.bitmap_page(group, index);
             let page = self.reader.page(id).await?;
@@ -37,7 +38,7 @@ impl Survey<'_> {
             let base = index as u32 * BITS_PER_PAGE as u32;
             for first in (base..area.end.min(base + BITS_PER_PAGE as u32)).step_by(CELL as usize) {
                 let below = |limit: u32| ((1u32 << limit.saturating_sub(first).min(CELL)) - 1) as u16;
-                let (claimed, bit) = (self.claims.claimed(group, first / CELL), (first - base) as usize);
+                let (claimed, bit) = (cells[(first / CELL) as usize], (first - base) as usize);
                 let stored = page.sector(bit / BITS_PER_SECTOR).map_or(claimed, |bits| {
                     u16::from_le_bytes(bits.as_chunks().0[bit % BITS_PER_SECTOR / CELL as usize])
                 });
@@ -68,17 +69,26 @@ impl Survey<'_> {
         let geometry = self.geometry();
         let Some(row) = self.system_row(geometry.inode_number(group, 0)) else { return Ok(()) };
         let (tree, mut stored) = (Tree::<ShareRecord>::short(self.reader.superblock.uuid, group), Vec::new());
-        let problem = self.tree(row).await?.verify(|store| tree.verify(store, |record| stored.push(record)))?;
-        let has_low_count = stored.iter().any(|record| record.count < 2);
+        // Records beyond the group are only summed up, so that its size bounds the list.
+        let (mut has_low_count, mut stray_references) = (false, 0u64);
+        let visit = |record: ShareRecord| {
+            has_low_count |= record.count < 2;
+            match record.offset < geometry.group_fragments {
+                true => stored.push(record),
+                false => stray_references += u64::from(record.count.saturating_sub(1)),
+            }
+        };
+        let problem = self.tree(row).await?.verify(|store| tree.verify(store, visit))?;
         if let Some(problem) = problem.or_else(|| has_low_count.then(|| "it holds a count below 2".into())) {
             self.broken_tree(row, problem);
             return Ok(());
         }
         let actual = self.claims.shares(group);
-        if stored == actual {
+        if stored == actual && stray_references == 0 {
             return Ok(());
         }
         self.findings.miscounted.push(group);
+        self.findings.leaked_references += stray_references;
         let count = |records: &[ShareRecord], offset: u32| {
             records.binary_search_by_key(&offset, |record| record.offset).map_or(1, |at| records[at].count)
         };

@@ -6,6 +6,7 @@ use super::blocks::Suspects;
 use super::claims::Claims;
 use super::findings::Findings;
 use super::reader::Reader;
+use super::scratch::Scratch;
 use super::table::{Row, Table};
 use super::tree_file::TreeFile;
 use crate::device::Device;
@@ -23,9 +24,9 @@ pub(super) struct Survey<'d> {
 }
 
 impl<'d> Survey<'d> {
-    pub(super) async fn of(device: &'d Device) -> Result<Self> {
-        let reader = Reader::open(device).await?;
-        let mut findings = Findings::default();
+    pub(super) async fn of(device: &'d Device, scratch: &Scratch) -> Result<Self> {
+        let reader = Reader::open(device, scratch).await?;
+        let mut findings = Findings::new(scratch);
         for &copy in &reader.bad_superblocks {
             findings.add(format_args!("{} is damaged", superblock_page(copy)));
         }
@@ -35,15 +36,15 @@ impl<'d> Survey<'d> {
             findings.add(format_args!("the device ends after {found} of the pool's {wanted} bytes"));
         }
         let table = Table::load(&reader, &mut findings).await?;
-        let claims = Claims::new(geometry, table.groups.len());
-        let mut survey = Self { reader, table, claims, backlog: Vec::new(), suspects: Suspects::default(), findings };
+        let (claims, suspects) = (Claims::new(scratch, geometry), Suspects::new(scratch));
+        let mut survey = Self { reader, table, claims, backlog: Vec::new(), suspects, findings };
         survey.check_names().await?;
         survey.check_indexes().await?;
         survey.claim_blocks().await?;
         survey.check_space().await?;
         survey.blame().await?;
         survey.check_hints();
-        Ok(survey)
+        scratch.verify().map(|()| survey)
     }
 
     pub(super) fn geometry(&self) -> Geometry {
@@ -55,17 +56,17 @@ impl<'d> Survey<'d> {
     }
 
     pub(super) async fn tree(&self, row: Row) -> Result<TreeFile<'_>> {
-        TreeFile::load(&self.reader, self.table.records[row].number, self.table.inode(row)).await
+        TreeFile::load(&self.reader, self.table.record(row).number, self.table.inode(row)).await
     }
 
     /// The row of a system inode, unless that is unusable.
     pub(super) fn system_row(&self, number: InodeNumber) -> Option<Row> {
-        self.table.find(number).filter(|&row| self.table.records[row].is_named())
+        self.table.find(number).filter(|&row| self.table.record(row).is_named())
     }
 
     /// What an inode is, for a message.
     pub(super) fn describe(&self, row: Row) -> String {
-        let record = &self.table.records[row];
+        let record = self.table.record(row);
         let (group, index) = self.geometry().locate_inode(record.number);
         match (record.number, record.kind) {
             _ if index == 0 => format!("the tree of share counts of group {group}"),
@@ -85,7 +86,7 @@ impl<'d> Survey<'d> {
     }
 
     pub(super) fn broken_tree(&mut self, row: Row, problem: impl Display) {
-        if self.findings.broken_trees.insert(self.table.records[row].number) {
+        if self.findings.broken_trees.insert(self.table.record(row).number) {
             self.damage(row, format_args!("is damaged: {problem}"));
         }
     }
@@ -102,7 +103,7 @@ impl<'d> Survey<'d> {
         }
         let (superblock, is_clean) = (self.reader.superblock.clone(), self.is_clean());
         for row in self.table.rows() {
-            let record = &self.table.records[row];
+            let record = self.table.record(row);
             if record.kind == InodeKind::File && record.is_named() {
                 let (Inode { used, counted_in, .. }, actual) = (self.table.inode(row), record.used);
                 if used != actual && (counted_in == Inode::ALWAYS || is_clean && counted_in == superblock.epoch) {
@@ -121,15 +122,16 @@ impl<'d> Survey<'d> {
         }
     }
 
-    pub(super) fn into_report(self) -> CheckReport {
-        let volumes = self.volumes().filter(|&row| self.table.records[row].is_named()).count() as u64;
+    pub(super) fn into_report(self) -> Result<CheckReport> {
+        let volumes = self.volumes().filter(|&row| self.table.record(row).is_named()).count() as u64;
         let clean = self.is_clean();
+        self.reader.scratch.verify()?;
         let Findings { mut damage, unlisted, leaked_inodes, leaked_references, .. } = self.findings;
         if unlisted > 0 {
             let problem = format!("{unlisted} more problems are not listed");
             damage.push(Damage { problem, volume: None, offset: None, length: None });
         }
-        CheckReport {
+        Ok(CheckReport {
             damage,
             leaked_bytes: self.findings.leaked_fragments * PAGE as u64,
             leaked_inodes,
@@ -138,6 +140,6 @@ impl<'d> Survey<'d> {
             used_bytes: self.findings.used_fragments * PAGE as u64,
             clean,
             repairs: Vec::new(),
-        }
+        })
     }
 }

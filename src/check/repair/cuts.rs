@@ -1,10 +1,12 @@
 //! Cutting the damaged parts out of files' block maps.
 
 use super::Round;
-use crate::check::blame::{Cut, Inquiry, Problem, Slot};
-use crate::check::blocks::Suspicion;
+use crate::check::blame::{Inquiry, Problem};
+use crate::check::blocks::{Suspicion, page_of};
+use crate::check::scratch::List;
+use crate::check::table::Row;
 use crate::fs::Result;
-use crate::fs::format::{Flags, InodeKind, Pointer};
+use crate::fs::format::{Flags, InodeKind, Pointer, ROOTS};
 use crate::softdep::{SECTOR_WORDS, set_word};
 
 impl Round<'_, '_> {
@@ -13,12 +15,14 @@ impl Round<'_, '_> {
         if self.survey.suspects.is_empty() {
             return Ok(false);
         }
-        let (mut inquiry, mut inodes, mut cuts) = (Inquiry::default(), Vec::new(), Vec::new());
-        for row in self.survey.table.rows().filter(|&row| self.survey.table.records[row].kind == InodeKind::File) {
-            let mut inode = self.survey.table.inode(row);
-            for fault in inquiry.faults_of(&self.survey, row).await? {
+        let scratch = &self.survey.reader.scratch;
+        let (mut inquiry, mut inodes) = (Inquiry::new(scratch), List::new(scratch));
+        for row in self.survey.table.rows().filter(|&row| self.survey.table.record(row).kind == InodeKind::File) {
+            let mut must_share = false;
+            inquiry.examine(&self.survey, row).await?;
+            for fault in inquiry.faults() {
                 let outcome = match fault.problem {
-                    _ if !fault.cuts.is_empty() => "lost, and now read as zeroes",
+                    _ if fault.is_cut => "lost, and now read as zeroes",
                     Problem::Block(Suspicion::Overlap) => continue,
                     _ => "kept, but they may have been overwritten",
                 };
@@ -27,31 +31,22 @@ impl Round<'_, '_> {
                     self.log.add(format!("{subject}, {length} bytes at {}: {outcome} ({fault})", bytes.start));
                 }
                 // Nothing tells which owner is the rightful one, so both keep the block, and copy it when they write.
-                if fault.problem == Problem::Block(Suspicion::Unshareable) {
-                    inode.flags = inode.flags.with(Flags::MAY_SHARE, true);
-                }
-                for cut in fault.cuts {
-                    match cut {
-                        Cut::Pointer(Slot::Root(root)) => inode.roots[root] = Pointer::HOLE,
-                        Cut::Pointer(Slot::Map(page, slot)) => cuts.push((page, slot..slot + 1)),
-                        Cut::Sector(page, sector) => {
-                            cuts.push((page, sector * SECTOR_WORDS..(sector + 1) * SECTOR_WORDS))
-                        }
-                    }
-                }
+                must_share |= fault.problem == Problem::Block(Suspicion::Unshareable);
             }
-            if inode != self.survey.table.inode(row) {
-                inodes.push((row, inode));
+            if must_share || inquiry.cut_roots != 0 {
+                inodes.push([row as u64, must_share.into(), inquiry.cut_roots.into()]);
             }
         }
-        let changed = !inodes.is_empty() || !cuts.is_empty();
-        cuts.sort_unstable_by_key(|(page, _)| page.address);
-        for (page, slots) in cuts {
-            let payload = self.writer.sector(page, slots.start / SECTOR_WORDS).await?;
-            slots.for_each(|slot| set_word(payload, slot % SECTOR_WORDS, Pointer::HOLE.0));
+        let mut changed = !inquiry.cuts.is_empty();
+        for ([pointer, place, first, end], []) in inquiry.cuts.iter() {
+            let payload = self.writer.sector(page_of([pointer, place]), first as usize / SECTOR_WORDS).await?;
+            (first..end).for_each(|slot| set_word(payload, slot as usize % SECTOR_WORDS, Pointer::HOLE.0));
         }
-        for (row, inode) in inodes {
-            self.update(row, inode).await?;
+        for [row, must_share, cut_roots] in inodes.iter() {
+            let mut inode = self.survey.table.inode(row as Row);
+            inode.flags = inode.flags.with(Flags::MAY_SHARE, must_share != 0 || inode.flags.has(Flags::MAY_SHARE));
+            (0..ROOTS).filter(|root| cut_roots >> root & 1 == 1).for_each(|root| inode.roots[root] = Pointer::HOLE);
+            changed |= self.update(row as Row, inode).await?;
         }
         Ok(changed)
     }

@@ -1,10 +1,9 @@
 //! Mending inodes, and freeing those without a name.
 
-use rustc_hash::FxHashMap;
-
 use super::Round;
 use crate::check::findings::Side;
 use crate::check::names::{as_system, system_inodes};
+use crate::check::scratch::{Map, Region};
 use crate::check::table::{Reached, Row};
 use crate::check::tree_file::hasher;
 use crate::fs::Result;
@@ -28,7 +27,7 @@ impl Round<'_, '_> {
     pub(super) async fn update(&mut self, row: Row, inode: Inode) -> Result<bool> {
         let differs = inode != self.survey.table.inode(row);
         if differs {
-            self.writer.put_inode(self.survey.table.records[row].number, &inode).await?;
+            self.writer.put_inode(self.survey.table.record(row).number, &inode).await?;
         }
         Ok(differs)
     }
@@ -62,7 +61,7 @@ impl Round<'_, '_> {
     pub(super) async fn free_nameless(&mut self) -> Result<bool> {
         let (mut changed, mut freed) = (!self.survey.table.lost.is_empty(), 0);
         for row in self.survey.table.rows() {
-            let (record, inode) = (&self.survey.table.records[row], self.survey.table.inode(row));
+            let (record, inode) = (self.survey.table.record(row), self.survey.table.inode(row));
             if !record.is_named() {
                 let stays = record.is_indexed || record.ghosts > 0;
                 freed += u64::from(!stays);
@@ -71,7 +70,7 @@ impl Round<'_, '_> {
             }
         }
         self.log.freed_inodes += freed;
-        for &number in &self.survey.table.lost {
+        for number in self.survey.table.lost.iter() {
             self.writer.put_inode(number, &Inode::new(InodeKind::Free, 0)).await?;
             self.log.add(format!("erased inode {}, which could not be read", number.0));
         }
@@ -81,24 +80,27 @@ impl Round<'_, '_> {
     /// Sets links, anchors, ids and versions by the entries that exist, and drops side fields that lead astray.
     pub(super) async fn mend_named_inodes(&mut self) -> Result<bool> {
         let survey = &self.survey;
-        let named: Vec<Row> = survey.table.rows().filter(|&row| survey.table.records[row].is_named()).collect();
-        let renumbered = self.rows_with_bad_ids(&named);
-        let mut last_versions = FxHashMap::<Row, u32>::default();
-        for (volume, fid) in named.iter().filter_map(|&row| survey.volume_of(row).zip(survey.table.inode(row).fid)) {
-            let last = last_versions.entry(volume).or_default();
-            *last = fid.version.max(*last);
+        let (renumbered, mut last_versions) = (self.rows_with_bad_ids(), Region::new(&survey.reader.scratch));
+        for (volume, fid) in
+            survey.table.named().filter_map(|row| survey.volume_of(row).zip(survey.table.inode(row).fid))
+        {
+            let last = u32::from_ne_bytes(last_versions.get(volume as u64));
+            last_versions.set(volume as u64, fid.version.max(last).to_ne_bytes());
         }
-        let (mut ids, mut changed) = (self.take_ids(renumbered.len()).await?, false);
-        for row in named {
+        let (mut ids, mut changed) = (self.take_ids(renumbered.iter().count()).await?, false);
+        for row in self.survey.table.rows() {
+            if !self.survey.table.record(row).is_named() {
+                continue;
+            }
             let mut inode = self.with_exact_links(row);
-            inode.last_version = inode.last_version.max(last_versions.get(&row).copied().unwrap_or(0));
-            if let Some(old) = inode.fid.filter(|_| renumbered.binary_search(&row).is_ok()) {
+            inode.last_version = inode.last_version.max(u32::from_ne_bytes(last_versions.get(row as u64)));
+            if let Some(old) = inode.fid.filter(|_| renumbered.contains([row as u64])) {
                 let new = ids.next().map_or(old, |fresh| Fid { version: old.version, ..fresh });
                 self.log.add(format!("{} has the new id {new}: {old} was not its own", self.subject(row)));
                 inode.fid = Some(new);
             }
             for side in [Side::Attributes, Side::Snapshots] {
-                if self.survey.findings.bad_sides.contains(&(self.survey.table.records[row].number, side)) {
+                if self.survey.findings.bad_sides[side as usize].contains(self.survey.table.record(row).number) {
                     side.clear(&mut inode);
                     self.log.add(format!("{} lost its list of {side}", self.subject(row)));
                 }
@@ -108,29 +110,29 @@ impl Round<'_, '_> {
         Ok(changed)
     }
 
-    /// In order. Of two inodes with one id, the one that the index knows keeps it.
-    fn rows_with_bad_ids(&self, named: &[Row]) -> Vec<Row> {
-        let table = &self.survey.table;
-        let with_id = |&row: &Row| Some((table.inode(row).fid?, !table.records[row].is_indexed, row));
-        let mut ids: Vec<_> = named.iter().filter_map(with_id).collect();
-        ids.sort_unstable();
-        let mut previous = None;
-        ids.retain(|&(fid, ..)| {
-            previous.replace(fid) == Some(fid)
-                || fid.serial().is_none_or(|serial| serial >= self.survey.reader.superblock.id_high_water)
-        });
-        let mut rows: Vec<Row> = ids.into_iter().map(|(.., row)| row).collect();
-        rows.sort_unstable();
+    /// Of two inodes with one id, the one that the index knows keeps it.
+    fn rows_with_bad_ids(&self) -> Map<1, 0> {
+        let (table, reader) = (&self.survey.table, &self.survey.reader);
+        let (mut taken, mut rows) = (Map::<2, 0>::new(&reader.scratch), Map::new(&reader.scratch));
+        for is_indexed in [true, false] {
+            for row in table.named().filter(|&row| table.record(row).is_indexed == is_indexed) {
+                let Some(fid) = table.inode(row).fid else { continue };
+                let is_first = taken.insert([fid.sequence, u64::from(fid.number) << 32 | u64::from(fid.version)], []);
+                if !is_first || fid.serial().is_none_or(|serial| serial >= reader.superblock.id_high_water) {
+                    rows.insert([row as u64], []);
+                }
+            }
+        }
         rows
     }
 
     fn with_exact_links(&self, row: Row) -> Inode {
         let survey = &self.survey;
-        let (record, inode) = (&survey.table.records[row], survey.table.inode(row));
+        let (record, inode) = (survey.table.record(row), survey.table.inode(row));
         let anchor = match survey.table.entry_of(row) {
             Some((directory, name)) if !record.has_anchor => Anchor::Entry(Place {
                 directory: survey.cookie(directory),
-                digest: hasher(&survey.reader).digest(name),
+                digest: hasher(&survey.reader).digest(&name),
             }),
             _ => inode.anchor,
         };

@@ -49,7 +49,12 @@ impl Round<'_, '_> {
         for (state, group) in survey.table.groups.iter().zip(0..) {
             // A header that is out of date hides inodes that names lead to.
             let hidden = geometry.inode_number(group, state.inode_pages * SECTORS as u32);
-            let is_missed = survey.findings.severed.range(hidden..geometry.inode_number(group + 1, 0)).next().is_some();
+            let is_missed = survey
+                .findings
+                .severed
+                .from(hidden)
+                .next()
+                .is_some_and(|number| geometry.locate_inode(number).0 == group);
             let inode_pages =
                 if is_missed { count_inode_pages(&survey.reader, group).await? } else { state.inode_pages };
             if state.header.is_none() || inode_pages > state.inode_pages {

@@ -18,6 +18,7 @@ mod writer;
 use rustc_hash::{FxHashMap, FxHashSet};
 use writer::Writer;
 
+use super::scratch::Scratch;
 use super::survey::Survey;
 use crate::device::Device;
 use crate::fs::format::GroupNumber;
@@ -53,21 +54,26 @@ struct Round<'a, 'd> {
 }
 
 pub(crate) async fn repair_device(device: &Device) -> Result<CheckReport> {
-    let survey = Survey::of(device).await?;
+    repair_within(device, &Scratch::usual()).await
+}
+
+async fn repair_within(device: &Device, scratch: &Scratch) -> Result<CheckReport> {
+    let survey = Survey::of(device, scratch).await?;
     if survey.is_flawless() {
-        return Ok(survey.into_report());
+        return survey.into_report();
     }
     let mut log = Log::default();
     if let Err(error) = repair(survey, &mut log).await {
         // The next repair will not find again what this one has cut out.
         log.lines.iter().for_each(|line| tracing::warn!("{line}"));
-        return Err(error);
+        return scratch.verify().and(Err(error));
     }
-    Ok(CheckReport { repairs: log.lines, ..Survey::of(device).await?.into_report() })
+    Ok(CheckReport { repairs: log.lines, ..Survey::of(device, scratch).await?.into_report()? })
 }
 
 async fn repair(mut survey: Survey<'_>, log: &mut Log) -> Result<()> {
-    let (device, used_before) = (survey.reader.device, survey.findings.used_fragments);
+    let (device, scratch, used_before) =
+        (survey.reader.device, survey.reader.scratch.clone(), survey.findings.used_fragments);
     // What a killed server wrote must not be lost after the repair has built on it.
     Writer::new(&survey.reader).flush().await?;
     for _ in 0..MOST_ROUNDS {
@@ -77,7 +83,7 @@ async fn repair(mut survey: Survey<'_>, log: &mut Log) -> Result<()> {
         }
         round.writer.flush().await?;
         drop(round);
-        survey = Survey::of(device).await?;
+        survey = Survey::of(device, &scratch).await?;
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use crate::fs::Result;
 use crate::fs::format::{
     BITS_PER_PAGE, BITS_PER_SECTOR, GroupHeader, GroupNumber, Inode, InodeKind, Superblock, set_bit,
 };
-use crate::softdep::{PAGE, PageId, payload_mut};
+use crate::softdep::{PAGE, PageId, SECTORS, payload_mut};
 
 impl Round<'_, '_> {
     pub(super) async fn settle(&mut self, used_before: u64) -> Result<()> {
@@ -21,7 +21,7 @@ impl Round<'_, '_> {
             used_fragments += u64::from(used);
         }
         for row in self.survey.table.rows() {
-            let (used, inode) = (self.survey.table.records[row].used, self.survey.table.inode(row));
+            let (used, inode) = (self.survey.table.record(row).used, self.survey.table.inode(row));
             if inode.kind == InodeKind::File {
                 let counted_in = if inode.counted_in == Inode::ALWAYS { Inode::ALWAYS } else { old.epoch };
                 self.update(row, Inode { used, counted_in, ..inode }).await?;
@@ -36,12 +36,13 @@ impl Round<'_, '_> {
     /// Returns how many bits are set.
     async fn write_bitmap(&mut self, group: GroupNumber) -> Result<u32> {
         let (geometry, mut used) = (self.survey.geometry(), 0);
+        let cells = self.survey.claims.claimed(group);
         for index in 0..geometry.bitmap_pages() {
             let id = geometry.bitmap_page(group, index);
             self.note_if_damaged(id).await?;
             let (page, base) = (self.writer.blank(id).await?, index as usize * BITS_PER_PAGE);
             for bit in (0..BITS_PER_PAGE.min(geometry.group_fragments as usize - base)).step_by(CELL as usize) {
-                let claimed = self.survey.claims.claimed(group, (base + bit) as u32 / CELL);
+                let claimed = cells[(base + bit) / CELL as usize];
                 payload_mut(page, bit / BITS_PER_SECTOR).as_chunks_mut().0[bit % BITS_PER_SECTOR / CELL as usize] =
                     claimed.to_le_bytes();
                 used += claimed.count_ones();
@@ -54,11 +55,9 @@ impl Round<'_, '_> {
         let geometry = self.survey.geometry();
         let id = geometry.inode_bitmap_page(group);
         self.note_if_damaged(id).await?;
-        let (page, records) = (self.writer.blank(id).await?, &self.survey.table.records);
-        let first = records.partition_point(|record| record.number < geometry.inode_number(group, 0));
-        let places = records[first..].iter().map(|record| geometry.locate_inode(record.number));
-        for (_, index) in places.take_while(|place| place.0 == group) {
-            set_bit(page, index as usize, true);
+        let (page, table) = (self.writer.blank(id).await?, &self.survey.table);
+        for index in 0..table.groups[group as usize].inode_pages * SECTORS as u32 {
+            set_bit(page, index as usize, table.find(geometry.inode_number(group, index)).is_some());
         }
         Ok(())
     }

@@ -1,12 +1,11 @@
 //! Changing pages of metadata in place, and writing new ones.
 
 use crate::check::reader::{Page, Reader};
-use crate::device::Device;
 use crate::fs::format::{BITS_PER_PAGE, Geometry, GroupHeader, GroupNumber, Inode, InodeNumber, Superblock};
 use crate::fs::format::{SUPERBLOCKS, set_bit, superblock_page};
 use crate::fs::{Error, ErrorKind, Result};
 use crate::runtime::Buffer;
-use crate::softdep::{PAGE, PageAddress, PageId, Seal, payload_mut};
+use crate::softdep::{PAGE, PageAddress, PageId, payload_mut};
 
 pub(super) struct Writer<'d> {
     reader: Reader<'d>,
@@ -83,12 +82,12 @@ impl<'d> Writer<'d> {
     pub(super) async fn put_fresh(&self, id: PageId, contents: &[u8]) -> Result<()> {
         let mut bytes = Buffer::zeroed(PAGE);
         bytes[..contents.len()].copy_from_slice(contents);
-        write(self.reader.device, self.reader.seal, id, Page { bytes, damaged: 0 }, &[]).await
+        write(&self.reader, id, Page { bytes, damaged: 0 }, &[]).await
     }
 
     async fn close(&mut self) -> Result<()> {
         let Some((id, page, before)) = self.open.take() else { return Ok(()) };
-        write(self.reader.device, self.reader.seal, id, page, &before).await
+        write(&self.reader, id, page, &before).await
     }
 
     pub(super) async fn flush(&mut self) -> Result<()> {
@@ -97,10 +96,12 @@ impl<'d> Writer<'d> {
     }
 }
 
-async fn write(device: &Device, seal: Seal, id: PageId, mut page: Page, before: &[u8]) -> Result<()> {
-    seal.apply(id, &mut page.bytes, page.damaged);
+async fn write(reader: &Reader<'_>, id: PageId, mut page: Page, before: &[u8]) -> Result<()> {
+    reader.scratch.verify()?;
+    reader.seal.apply(id, &mut page.bytes, page.damaged);
     if *page.bytes == *before {
         return Ok(());
     }
-    device.write(id.address.byte(), page.bytes).await.map_err(|error| Error::device("write", id.address.byte(), &error))
+    let offset = id.address.byte();
+    reader.device.write(offset, page.bytes).await.map_err(|error| Error::device("write", offset, &error))
 }

@@ -1,5 +1,6 @@
 //! One test for each kind of damage and of leak: what is reported, and what the repair loses.
 
+use super::budget::assert_same_at_a_tiny_budget;
 use super::vandal::{FIRST_MAP, Vandal};
 use super::*;
 use crate::fs::ErrorKind;
@@ -11,6 +12,7 @@ use crate::softdep::{PAGE, PageAddress};
 fn repair_through_cuts(image: &Image) -> (String, Vec<String>) {
     let (repaired, had_damage) = (repair(image), !check(image).damage.is_empty());
     let lost = losses(&repaired.image);
+    assert_same_at_a_tiny_budget(image);
     assert_usable(&repaired.image);
     for (step, cut) in cuts(image, &repaired.requests).iter().enumerate() {
         assert!(had_damage || check(cut).damage.is_empty(), "cut {step}: {:#?}", check(cut));

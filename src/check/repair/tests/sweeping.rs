@@ -1,5 +1,6 @@
 //! Damage wherever there is metadata, and what real crashes leave.
 
+use super::budget::assert_same_at_a_tiny_budget;
 use super::vandal::Vandal;
 use super::*;
 use crate::fs::format::{FAN_OUT, InodeKind, Subtree, slot_pointer};
@@ -20,7 +21,7 @@ fn metadata() -> Vec<PageId> {
             pages.push(GEOMETRY.bitmap_page(group, 0));
             pages.extend((0..state.inode_pages).map(|index| GEOMETRY.inode_page(group, index)));
         }
-        for (row, record) in table.records.iter().enumerate() {
+        for (row, record) in table.rows().map(|row| (row, table.record(row))) {
             let mut pending: Vec<Subtree> = table.inode(row).subtrees().collect();
             while let Some(subtree) = pending.pop() {
                 if subtree.level > 0 {
@@ -76,6 +77,9 @@ fn nonsense_under_valid_seals_is_repaired() {
             }
         });
         println!("seed {seed}");
+        if seed % 4 == 0 {
+            assert_same_at_a_tiny_budget(&image);
+        }
         let repaired = repair(&image).image;
         let pool = open(&disk_of(&repaired)).unwrap();
         block_on(create(&pool, "fresh", &WRITTEN)).unwrap();
@@ -102,6 +106,9 @@ fn what_a_crash_leaks_is_taken_back_and_nothing_else_changes() {
         assert_eq!(report.damage, [], "step {step}");
         let found = [report.leaked_bytes, report.leaked_inodes, report.leaked_references];
         leaks.iter_mut().zip(found).for_each(|(sum, count)| *sum += count);
+        if step % 4 == 0 {
+            assert_same_at_a_tiny_budget(crashed);
+        }
         let repaired = repair(crashed);
         assert_eq!(volumes_of(&repaired.image), volumes_of(crashed), "step {step}");
         for cut in cuts(crashed, &repaired.requests) {

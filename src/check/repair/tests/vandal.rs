@@ -1,6 +1,7 @@
 //! Finding a pool's structures on a disk, and spoiling them.
 
 use super::super::writer::Writer;
+use crate::check::scratch::Scratch;
 use crate::check::survey::Survey;
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::format::{Geometry, Inode, InodeNumber, Pointer, Superblock, set_slot_pointer, slot_pointer};
@@ -20,7 +21,7 @@ impl Vandal<'_> {
     pub(super) fn spoil(image: &Image, plant: impl FnOnce(&Vandal)) -> Image {
         let disk = SimulatedDisk::new(image.clone(), SimulatedDisk::PLAIN);
         let device = disk.device();
-        plant(&Vandal { disk: &disk, survey: block_on(Survey::of(&device)).unwrap() });
+        plant(&Vandal { disk: &disk, survey: block_on(Survey::of(&device, &Scratch::usual())).unwrap() });
         disk.state().current.clone()
     }
 
@@ -31,7 +32,7 @@ impl Vandal<'_> {
     pub(super) fn number(&self, path: &str) -> InodeNumber {
         let table = &self.survey.table;
         let row = table.rows().find(|&row| table.entry_of(row).is_some() && table.path(row).unwrap() == path);
-        table.records[row.unwrap()].number
+        table.record(row.unwrap()).number
     }
 
     pub(super) fn numbered(&self, number: InodeNumber) -> Inode {
