@@ -71,7 +71,8 @@ pub(super) fn advice(head: &[u8], tail: &[u8], pool: &Location, name: &str, file
             _ => String::from(word),
         };
         let commands: Vec<_> = commands.split(' ').map(word).collect();
-        return Some(format!("it is {what}, not a raw image; run: {}", commands.join(" ")));
+        let several = if what.ends_with("archive") { " (for one of several members, add its name)" } else { "" };
+        return Some(format!("it is {what}, not a raw image; run: {}{several}", commands.join(" ")));
     }
     let is_there = |at: usize, signature| head.get(at..).is_some_and(|rest| rest.starts_with(signature));
     let format = CONTAINERS.iter().find(|(at, signature, _)| is_there(*at, signature)).map(|it| it.2).or(trailer)?;

@@ -67,25 +67,36 @@ impl<'f> Import<'f> {
         let path = names.join(&b'/');
         let mut parent = match self.parent.take() {
             Some((known, parent)) if known == path => parent,
-            _ => self.open_folder(&path)?,
+            _ => self.open_folder(&names)?,
         };
         self.add_to(&mut parent, name, member, reader)?;
         self.parent = Some((path, parent));
         Ok(())
     }
 
-    /// A tar need not list a folder before its contents, or at all.
-    fn open_folder(&self, path: &[u8]) -> Result<Directory<'f>, Error> {
-        let attributes = Attributes::new(0o755, 0, 0);
-        let resolved = self.fs.resolve(path, true, Some(&attributes))?;
-        let inode = match (resolved.inode, resolved.entry) {
-            (Some(inode), _) => inode,
-            (None, entry) => {
-                let (parent, name) = entry.ok_or(PathProblem::NotFound)?;
-                self.fs.make_folder(&mut Directory::open(self.fs, self.fs.inode(parent)?)?, &name, &attributes)?
-            }
-        };
-        Directory::open(self.fs, inode)
+    /// A tar need not list a folder before its contents, or at all. Making one leaves its parent's times alone.
+    fn open_folder(&self, names: &[&[u8]]) -> Result<Directory<'f>, Error> {
+        let (fs, attributes) = (self.fs, Attributes::new(0o755, 0, 0));
+        let mut folder = Directory::open(fs, fs.inode(ROOT)?)?;
+        for (index, name) in names.iter().enumerate() {
+            let inode = match folder.lookup(name)?.map(|number| fs.inode(number)).transpose()? {
+                None => fs.make_folder(&mut folder, name, &attributes)?,
+                Some(link) if link.kind == Kind::Symlink => self.follow(&names[..=index].join(&b'/'), &attributes)?,
+                Some(inode) => inode,
+            };
+            folder = Directory::open(fs, inode)?;
+        }
+        Ok(folder)
+    }
+
+    /// Where a link leads, which is made a folder if it is missing.
+    fn follow(&self, path: &[u8], attributes: &Attributes) -> Result<Inode, Error> {
+        let resolved = self.fs.resolve(path, true, Some(attributes))?;
+        if let Some(inode) = resolved.inode {
+            return Ok(inode);
+        }
+        let (parent, name) = resolved.entry.ok_or(PathProblem::NotFound)?;
+        self.fs.make_folder(&mut Directory::open(self.fs, self.fs.inode(parent)?)?, &name, attributes)
     }
 
     fn add_to(

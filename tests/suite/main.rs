@@ -25,4 +25,5 @@ mod serving;
 mod serving_process;
 mod space;
 mod support;
+mod tars;
 mod under_load;

@@ -283,7 +283,7 @@ pub(super) struct Create {
     /// Its file system
     #[arg(long, value_enum, default_value = "ext4")]
     pub fs: FileSystem,
-    /// Fill it from a folder or a tar (plain, gzip or zstd; - for stdin)
+    /// Fill it from a folder or a tar (plain or compressed; - for stdin)
     #[arg(long, value_name = "DIR|TAR")]
     pub from: Option<PathBuf>,
     /// How many files and folders it can hold [default: by its size]

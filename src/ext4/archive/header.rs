@@ -46,10 +46,10 @@ pub(super) fn number<T: TryFrom<i128>>(field: &[u8]) -> Result<T, Error> {
 }
 
 impl Header {
-    /// HP-UX and SunOS summed the bytes as signed ones.
+    /// HP-UX and SunOS summed the bytes as signed ones. A blank sum is none: a partition table can add up to zero.
     pub fn has_checksum(&self) -> bool {
         let bytes = || self.0.iter().enumerate().map(|(at, &byte)| if CHECKSUM.contains(&at) { b' ' } else { byte });
-        self.number::<i32>(CHECKSUM).is_ok_and(|sum| {
+        self.number::<i32>(CHECKSUM).ok().filter(|&sum| sum > 0).is_some_and(|sum| {
             sum == bytes().map(i32::from).sum::<i32>() || sum == bytes().map(|byte| i32::from(byte as i8)).sum::<i32>()
         })
     }

@@ -10,6 +10,8 @@ pub(crate) enum Packing {
     Lzma,
     Lzip,
     Lz4,
+    /// What `lz4 -l` writes.
+    OldLz4,
     Lzop,
     Lrzip,
     Grzip,
@@ -31,11 +33,12 @@ impl Packing {
                 Self::Bzip2
             }
             [b'L', b'Z', b'I', b'P', 0 | 1, ..] => Self::Lzip,
-            [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => Self::Lz4,
+            [0x04, 0x22, 0x4d, 0x18, ..] => Self::Lz4,
+            [0x02, 0x21, 0x4c, 0x18, ..] => Self::OldLz4,
             [0x89, b'L', b'Z', b'O', 0, ..] => Self::Lzop,
             [b'L', b'R', b'Z', b'I', 0, ..] => Self::Lrzip,
             [b'G', b'R', b'Z', b'i', b'p', b'I', b'I', 0, ..] => Self::Grzip,
-            [0x1f, 0x9d, 0x89..=0x90, ..] => Self::Compress,
+            [0x1f, 0x9d, 0x09..=0x10 | 0x89..=0x90, ..] => Self::Compress,
             _ if is_lzma(head) => Self::Lzma,
             _ => return None,
         })
@@ -43,8 +46,15 @@ impl Packing {
 
     /// Whether `head` may be what is left of a stream that was cut off within its signature.
     pub(super) fn may_start_with(self, head: &[u8]) -> bool {
-        let starts: [&[u8]; 6] =
-            [b"\x1f\x8b\x08", b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18", b"\xfd7zXZ\0", b"BZh91AY", b"LZIP\x01"];
+        let starts: [&[u8]; 7] = [
+            b"\x1f\x8b\x08",
+            b"\x28\xb5\x2f\xfd",
+            b"\x50\x2a\x4d\x18",
+            b"\xfd7zXZ\0",
+            b"BZh91AY",
+            b"\x04\x22\x4d\x18",
+            b"LZIP\x01",
+        ];
         let mut completed = starts.iter().filter_map(|start| Some([head, start.get(head.len()..)?].concat()));
         completed.any(|whole| Self::of(&whole) == Some(self))
     }
@@ -59,6 +69,7 @@ impl Packing {
             Self::Lzma => ("lzma", "xz --format=lzma -dc"),
             Self::Lzip => ("lzip", "lzip -dc"),
             Self::Lz4 => ("lz4", "lz4 -dc"),
+            Self::OldLz4 => ("the old format of lz4", "lz4 -dc"),
             Self::Lzop => ("lzop", "lzop -dc"),
             Self::Lrzip => ("lrzip", "lrzcat"),
             Self::Grzip => ("grzip", "grzip -d <"),

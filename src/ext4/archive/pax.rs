@@ -41,9 +41,13 @@ fn split_once(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
 
 /// Seconds since 1970. Python writes those near it with an exponent.
 pub(super) fn time(text: &[u8]) -> Result<Time, Error> {
-    if text.contains(&b'e') {
-        return time(format!("{:.9}", number::<f64>(text)?).as_bytes());
+    if text.contains(&b'e')
+        && let Ok(seconds) = number::<f64>(text)
+    {
+        return time(format!("{seconds:.9}").as_bytes());
     }
+    // Both tars pass over whatever follows a number.
+    let text = text.split(|byte| !byte.is_ascii_digit() && !b"-.".contains(byte)).next().unwrap_or_default();
     let (whole, fraction) = split_once(text, b'.').unwrap_or((text, b""));
     let digits: Vec<_> = fraction.iter().chain(&[b'0'; 9]).take(9).copied().collect();
     let (seconds, nanoseconds): (i64, u32) = (number(whole)?, number(&digits)?);
@@ -82,10 +86,6 @@ impl Records {
             self.add(key.trim_ascii_start(), value);
         }
         Ok(())
-    }
-
-    pub fn check_size(&self) -> Result<(), Error> {
-        if self.bytes > MAX_BYTES { Err(too_large()) } else { Ok(()) }
     }
 
     pub fn encode(&self) -> Vec<u8> {

@@ -39,6 +39,7 @@ struct Extensions {
     records: Records,
     long_path: Option<Vec<u8>>,
     long_link: Option<Vec<u8>>,
+    solaris_acl: Option<Vec<u8>>,
 }
 
 pub(super) fn truncated() -> Error {
@@ -94,8 +95,12 @@ impl<'a> Reader<'a> {
             match flag {
                 b'L' => before.long_path = Some(until_nul(&self.text()?).to_vec()),
                 b'K' => before.long_link = Some(until_nul(&self.text()?).to_vec()),
-                b'A' => before.records.add_solaris_acl(&self.text()?),
-                b'x' | b'X' => self.records(&mut before.records)?,
+                b'A' => before.solaris_acl = Some(self.text()?),
+                // As in GNU tar, only the last of each kind counts.
+                b'x' | b'X' => {
+                    before.records = self.global.clone();
+                    self.records(&mut before.records)?;
+                }
                 b'g' => {
                     let mut records = Records::default();
                     self.records(&mut records)?;
@@ -107,7 +112,6 @@ impl<'a> Reader<'a> {
                 }
                 _ => {}
             }
-            before.records.check_size()?;
         }
         Ok(None)
     }
@@ -177,7 +181,8 @@ impl<'a> Reader<'a> {
     }
 
     fn member(&mut self, header: &Header, before: Extensions, size: Result<u64, Error>) -> Result<Member, Error> {
-        let Extensions { records, long_path, long_link } = before;
+        let Extensions { mut records, long_path, long_link, solaris_acl } = before;
+        solaris_acl.inspect(|data| records.add_solaris_acl(data));
         let path = records.text("GNU.sparse.name").or(records.text("path")).map(Vec::from);
         let path = path.or(long_path).unwrap_or_else(|| header.path());
         let link = || records.text("linkpath").or(long_link.as_deref()).unwrap_or(header.text(header::LINK)).to_vec();

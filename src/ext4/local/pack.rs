@@ -20,7 +20,7 @@ use crate::ext4::attributes::{Attributes, Kind, PERMISSIONS, Time, Xattr};
 
 /// Writes the tree at `folder` as a tar, in the order of its names. Sockets are left out.
 ///
-/// After an error the tar has no end mark, so its reader fails too.
+/// After an error the tar may look whole to its reader, so the caller must abort the transfer.
 pub(crate) fn pack(folder: &Path, out: &mut dyn Write) -> Result<(), Error> {
     // Unlike the links inside it, a link to the folder itself is followed.
     fs::read_dir(folder).map_err(|error| Error::local(folder, error))?;

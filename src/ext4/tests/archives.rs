@@ -90,7 +90,7 @@ fn bad_tars_are_refused() {
         );
     }
     let message = |tar: &[u8]| attempt(8 * MIB, tar).unwrap_err().to_string();
-    assert!(message(&noise(2000)).contains("not a tar") && message(b"\x04\x22\x4d\x18...").contains("lz4 -dc FILE |"));
+    assert!(message(&noise(2000)).contains("not a tar") && message(b"\x02\x21\x4c\x18...").contains("lz4 -dc FILE |"));
     for (bad, expected) in [
         (file("a/../../b", b""), PathProblem::Escapes),
         (file(".", b""), PathProblem::IsAFolder),

@@ -97,7 +97,14 @@ fn xz_with(dictionary: u8, bytes: &[u8]) -> Vec<u8> {
     [&start.concat()[..], &index, &crc(&index), &crc(&footer), &footer, b"YZ"].concat()
 }
 
-const PACKERS: [fn(&[u8]) -> Vec<u8>; 4] = [gzip, zstd, bzip2, |bytes| xz_with(0, bytes)];
+fn lz4(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = lz4_flex::frame::FrameEncoder::new(Vec::new());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+type Packer = fn(&[u8]) -> Vec<u8>;
+const PACKERS: [Packer; 5] = [gzip, zstd, bzip2, lz4, |bytes| xz_with(0, bytes)];
 
 #[test]
 fn compressed_streams_may_be_joined_padded_and_nested_but_not_cut() {
@@ -241,6 +248,19 @@ fn headers_of_old_systems_are_read() {
     let Attributes { uid, gid, permissions, modified, .. } = *made.attributes("nobody");
     assert_eq!((uid, gid, permissions, modified.seconds), (0, 7, 0o2755, 9));
     made.assert_warns(&["unknown type: odd", "hard link: with data", "nobody: mtime", "set-id bit: nobody"]);
+}
+
+#[test]
+fn a_folder_keeps_its_time_when_a_missing_one_is_made_in_it() {
+    let made = Made::from(&[pax(b'x', &[("mtime", "77")]), plain("listed/", b""), plain("listed/not/listed/f", b"")]);
+    assert_eq!(made.attributes("listed").modified.seconds, 77);
+}
+
+#[test]
+fn only_the_last_extended_header_counts() {
+    let global = pax(b'g', &[("gid", "3")]);
+    let made = Made::from(&[global, pax(b'x', &[("path", "a")]), pax(b'x', &[("mtime", "12x4")]), plain("f", b"")]);
+    assert_eq!((made.attributes("f").gid, made.attributes("f").modified.seconds), (3, 12));
 }
 
 #[test]
