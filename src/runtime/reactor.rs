@@ -346,4 +346,16 @@ mod tests {
             assert_eq!(found, (libc::POLLIN, 7));
         }
     }
+
+    #[test]
+    fn a_ring_that_comes_before_the_last_one_is_silenced_still_wakes() {
+        let (start, limit) = (Instant::now(), Duration::from_secs(20));
+        with_reactor(|reactor| {
+            for _ in 0..3 {
+                reactor.alarm.bell.as_ref().unwrap().write(1).unwrap();
+                reactor.wait(Some(limit));
+            }
+        });
+        assert!(start.elapsed() < limit);
+    }
 }

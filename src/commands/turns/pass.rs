@@ -56,3 +56,27 @@ impl Pass {
         pool.file_type().is_block_device() && is_pool && has_mode
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    #[ignore = "needs root"]
+    fn only_access_mode_3_on_the_very_drive_is_a_pass() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        file.as_file().set_len(1 << 20).unwrap();
+        let attached = Command::new("losetup").args(["--find", "--show"]).arg(file.path()).output().unwrap();
+        let drive = str::from_utf8(&attached.stdout).unwrap().trim();
+        let opened = [OFlag::O_ACCMODE, OFlag::O_RDONLY, OFlag::O_PATH | OFlag::O_ACCMODE]
+            .map(|mode| Pass(open(drive, mode, Mode::empty()).unwrap().into()));
+        // It goes when the last descriptor does.
+        assert!(Command::new("losetup").args(["--detach", drive]).status().unwrap().success());
+        let (pool, other) = (std::fs::metadata(drive).unwrap(), file.path().metadata().unwrap());
+        assert_eq!(opened.each_ref().map(|pass| pass.is_for(&pool)), [true, false, false]);
+        let of_a_file = Pass(open(file.path(), OFlag::O_ACCMODE, Mode::empty()).unwrap().into());
+        assert!(!of_a_file.is_for(&pool) && !of_a_file.is_for(&other));
+    }
+}
