@@ -164,6 +164,22 @@ fn a_reader_between_two_servers_keeps_connections_and_a_writer_breaks_them() {
 }
 
 #[test]
+fn unfinished_frees_cost_no_client_its_connection() {
+    let (pool, manager, mut server) = managed();
+    let mut client = Client::simple(&server.socket, "v");
+    for round in 0..6 {
+        // Writing over shared blocks, and trimming, leave work that the next server takes up as it starts.
+        client.write(0, &noise(round, 2 << 20));
+        pool.run("snapshot", &[&format!("v@{round}")]);
+        client.write(MIB, &[7; 8192]);
+        client.run(TRIM, 0, 0, 1 << 19);
+        server.stop();
+        server = manager.start(&pool, &[], None);
+        assert_eq!(client.read(MIB, 8192), [7; 8192]);
+    }
+}
+
+#[test]
 fn a_resumed_connection_meets_the_new_rules() {
     let (pool, manager, server) = managed();
     pool.create("w", "1M");

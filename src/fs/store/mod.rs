@@ -23,6 +23,8 @@ pub(crate) struct Store {
     geometry: Geometry,
     cache: Cache<Work>,
     unsynced: Table<Unsynced>,
+    /// The last writer's token. Resuming its frees clears the one in the superblock, and changes no volume.
+    token: u64,
     /// The write that marks the pool as in use, once anything has asked to change it.
     dirty_mark: Option<Dep>,
     /// The write that marks it as stopped. No change may follow.
@@ -45,6 +47,7 @@ impl Store {
     pub(crate) fn new(superblock: Superblock, cache_bytes: usize, rules: Rules) -> Self {
         let mut store = Self {
             geometry: superblock.geometry,
+            token: superblock.token,
             cache: Cache::new(Seal::new(&superblock.uuid), cache_bytes, rules),
             unsynced: Table::default(),
             dirty_mark: None,

@@ -77,7 +77,7 @@ impl Store {
     }
 
     pub(crate) fn take_token(&mut self) -> u64 {
-        std::mem::take(&mut self.superblock.token)
+        std::mem::take(&mut self.token)
     }
 
     /// The stamp for a new page.
