@@ -120,6 +120,8 @@ impl Backend for Rbd {
         match self.fence.check() {
             Err(error) => in_flight.finish(Err(error)),
             Ok(()) if action == Action::Provision => in_flight.finish(Ok(0)),
+            // Empty memory has no address, and librbd aborts on that.
+            Ok(()) if action == Action::Read && in_flight.request.length == 0 => in_flight.finish(Ok(0)),
             Ok(()) if self.is_writable || matches!(action, Action::Read | Action::Flush) => {
                 self.start(Box::new(in_flight))
             }
