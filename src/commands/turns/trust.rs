@@ -83,6 +83,7 @@ impl Locks {
 
     pub fn withdraw(&self) {
         self.unlock(Role::Server.first_byte(), 5 * SPAN);
+        self.take_back(Sign::TakesReaders);
     }
 
     /// Connects to `listener`, if it is still vouched for once connected.
