@@ -118,7 +118,7 @@ impl<'a> Pipeline<'a> {
     }
 
     pub(super) fn admit(&mut self, request: Request, now: Instant) {
-        let checked = request.validate(&self.export);
+        let checked = request.validate(self.export);
         let operation = checked.as_ref().ok().copied();
         let moves_data = operation.is_some_and(|operation| matches!(operation.command, Command::Read | Command::Write));
         self.booking = self.session.book(if moves_data { request.length } else { 0 }, now);
@@ -216,7 +216,7 @@ impl<'a> Pipeline<'a> {
         let topic = match failure.code {
             // This is how a client learns that it should write zeroes itself.
             ErrorCode::NotSupported => return,
-            _ if request.validate(&self.export).is_err() => Topic::BadRequest,
+            _ if request.validate(self.export).is_err() => Topic::BadRequest,
             ErrorCode::NoSpace => Topic::NoSpace,
             _ => Topic::Fault,
         };
