@@ -77,4 +77,19 @@ for drive in nvme0n1:512 nvme0n2:4096; do
   [ "$(softpool check "$pool" --json | field leaked_bytes)" = 0 ]
   softpool check "$pool"
 done
+
+step "freed space reaches a drive that can discard, but not write zeroes"
+modprobe -d "$GUEST_MODULES" sd_mod
+modprobe -d "$GUEST_MODULES" scsi_debug dev_size_mb=256 lbpu=1 delay=0
+eventually test -b /dev/sda
+echo 0 > "$(echo /sys/block/sda/device/scsi_disk/*)/max_write_same_blocks"
+echo 1 > /sys/block/sda/device/rescan
+[ "$(cat /sys/block/sda/queue/write_zeroes_max_bytes)" = 0 ]
+discarded_bytes() { awk '{print $14 * 512}' /sys/block/sda/stat; }
+softpool init /dev/sda
+softpool import /dev/sda v /tmp/tree/large
+before=$(discarded_bytes)
+softpool remove /dev/sda v
+[ $(($(discarded_bytes) - before)) -ge $((24 << 20)) ]
+softpool check /dev/sda
 step "passed"

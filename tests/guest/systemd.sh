@@ -1,25 +1,12 @@
 #!/usr/bin/env bash
 # The package under real systemd, in a guest with little memory.
-# shellcheck source=tests/guest/common.sh
-. tests/guest/common.sh
-trap '[ $? = 0 ] || journalctl --no-pager -n 60' EXIT
-pool=/var/lib/softpool/pool.img socket=/run/softpool/nbd.sock
+# shellcheck source=tests/guest/service.sh
+. tests/guest/service.sh
 
-main_pid() { systemctl show --value -p MainPID softpool; }
 as() { local group=$1; shift; setpriv --reuid nobody --regid "$group" --clear-groups "$@"; }
 
-# The guest's root lives in its memory, so pools go on a drive.
-mkdir -p /var/lib/softpool /mnt/v
-mke2fs -q -t ext4 /dev/nvme0n2
-mount /dev/nvme0n2 /var/lib/softpool
-
-# dpkg reads every installed package's file list, which takes long here. Only our dependencies matter.
-dpkg-query --status libc6 libgcc-s1 systemd > /tmp/status
-mkdir /tmp/info
-cp /var/lib/dpkg/info/{format,{libc6:*,libgcc-s1:*,systemd}.list} /tmp/info
-mount -t tmpfs none /var/lib/dpkg
-mv /tmp/status /tmp/info /var/lib/dpkg
-mkdir /var/lib/dpkg/updates
+keep_pools_on /dev/nvme0n2
+mkdir /mnt/v
 
 step "the package installs"
 dpkg --no-triggers --path-include '/usr/share/*' -i "$PACKAGE"
@@ -43,7 +30,11 @@ systemctl show -p StatusText softpool | grep 'volumes: 1'
 # PR_SET_IO_FLUSHER shows as PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE.
 [ $(($(cut -d ' ' -f 9 "/proc/$(main_pid)/stat") & 0x180000)) = $((0x180000)) ]
 find "/proc/$(main_pid)/fd" -lname '*io_uring*' | grep -m 1 . > /dev/null
+
+step "a reload needs no procps"
+rm -f /bin/kill /usr/bin/kill
 systemctl reload softpool
+eventually has_logged softpool 'reloaded certificates'
 
 step "fio with verify on the mounted volume survives three restarts and an upgrade"
 mount /dev/nbd0 /mnt/v
@@ -55,7 +46,7 @@ has_written() { [ "$(writes)" -gt "$1" ]; }
 for action in restart restart restart upgrade; do
   eventually has_written $(($(writes) + 600))
   old=$(main_pid)
-  if [ $action = restart ]; then systemctl restart softpool; else dpkg --no-triggers -i "$PACKAGE"; fi
+  if [ $action = restart ]; then systemctl restart softpool; else install_package; fi
   [ "$(main_pid)" != "$old" ]
 done
 eventually has_written $(($(writes) + 600))
@@ -89,6 +80,41 @@ cmp /tmp/precious /mnt/v/precious
 umount /mnt/v
 detach /dev/nbd0
 
+step "an address that comes late is served, and a client that dies in mid-request frees its volume in time"
+modprobe -d "$GUEST_MODULES" veth
+# SOFTPOOL_FULL_WAITS=1 leaves the default in place.
+seconds=120
+printf '%s\n' 'listen = ["192.0.2.1:10809"]' 'insecure = true' >> /etc/softpool/softpool.toml
+if [ -z "${SOFTPOOL_FULL_WAITS:-}" ]; then
+  seconds=8
+  echo "dead-client-timeout = $seconds" >> /etc/softpool/softpool.toml
+fi
+systemctl restart softpool
+ip netns add far
+ip link add near type veth peer name far netns far
+ip address add 192.0.2.1/24 dev near
+ip link set near up
+ip -n far address add 192.0.2.2/24 dev far
+ip -n far link set far up
+ip netns exec far fio --name=doomed --ioengine=nbd --uri=nbd://192.0.2.1/default --rw=randread --bs=256k --size=8M \
+  --iodepth=32 --time_based --runtime=300 --thread --output=/dev/null & fio=$!
+is_owed_replies() { ss -Htn state established 'sport = 10809' | awk '$2 > 0 {found = 1} END {exit !found}'; }
+eventually is_owed_replies
+# What the server sends is now lost, while requests still reach it.
+ip neighbour replace 192.0.2.2 dev near lladdr 02:00:00:00:00:01
+died_at=$SECONDS
+refused nbdinfo --size "nbd+unix:///default?socket=$socket"
+ip -n far link set far down
+is_owed_replies
+until nbdinfo --size "nbd+unix:///default?socket=$socket" > /dev/null 2>&1; do
+  [ $((SECONDS - died_at)) -le $((seconds + 10)) ]
+  sleep 1
+done
+step "free after $((SECONDS - died_at)) s"
+[ $((SECONDS - died_at)) -ge $((seconds - 2)) ]
+kill -9 $fio
+[ "$(systemctl show --value -p NRestarts softpool)" = 0 ]
+
 step "a second pool, on a raw drive"
 systemctl start systemd-udevd
 udevadm trigger --action=add --subsystem-match=block --settle
@@ -119,6 +145,14 @@ systemctl start softpool@fast
 softpool create /dev/nvme0n1 data --size 1G
 mknod /tmp/same-drive b "$((0x$(stat -c %t /dev/nvme0n1)))" "$((0x$(stat -c %T /dev/nvme0n1)))"
 softpool status /tmp/same-drive | grep serving
+
+step "commands on the served drive do not hold up udev"
+softpool list /dev/nvme0n1
+softpool snapshot /dev/nvme0n1 data@first
+udevadm settle --timeout=20
+# Nor does the server hold up an event that has another cause.
+udevadm trigger --action=change /dev/nvme0n1
+udevadm settle --timeout=20
 systemctl is-active softpool
 systemctl stop softpool@fast
 

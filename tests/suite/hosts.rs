@@ -15,7 +15,7 @@ pub struct Mount(pub PathBuf);
 
 impl Mount {
     /// Mounts `source` in the pool's folder, and moves the pool's path there.
-    fn under(pool: &mut TestPool, options: &str, source: &str) -> Self {
+    pub fn under(pool: &mut TestPool, options: &str, source: &str) -> Self {
         let point = pool.folder().join("mount");
         fs::create_dir(&point).unwrap();
         program("mount").args(options.split(' ')).arg(source).arg(&point).succeeds();
