@@ -77,7 +77,7 @@ pub(super) struct Inquiry {
     sound: Map<2, 0>,
     /// The faults of the latest inode, and a bit for each of its own pointers that must go.
     faults: List<5>,
-    pub cut_roots: u16,
+    pub cut_roots: u32,
     /// The pointers that must go from all indirect blocks so far: the key of each block, and a range of its slots.
     pub cuts: Map<4, 0>,
     is_file: bool,
@@ -107,7 +107,7 @@ impl Inquiry {
     async fn visit(&mut self, survey: &Survey<'_>, subtree: Subtree, slot: Slots) -> Result<bool> {
         let (blocks, address) = (subtree.first..subtree.first + span(subtree.level), subtree.pointer.address());
         let is_data = self.is_file && subtree.level == 0;
-        if !survey.reader.allows(subtree.pointer, is_data) {
+        if !survey.reader.allows(subtree.pointer, is_data && !subtree.is_patch()) {
             return Ok(self.add(blocks, Problem::ImpossiblePointer, address, Some(slot)));
         }
         if subtree.level > 0 && self.sound.contains(map_key(subtree)) {
@@ -197,8 +197,8 @@ impl Survey<'_> {
 
     /// The bytes of a file that a fault hits, unless they all lie past its end.
     pub(super) fn bytes_of(&self, row: Row, fault: &Fault) -> Option<Range<u64>> {
-        let (size, block) = (self.table.inode(row).size, self.geometry().block_bytes());
-        Some(fault.blocks.start * block..size.min(fault.blocks.end * block)).filter(|bytes| !bytes.is_empty())
+        let bytes = self.geometry().bytes_of(fault.blocks.clone());
+        Some(bytes.start..bytes.end.min(self.table.inode(row).size)).filter(|bytes| !bytes.is_empty())
     }
 }
 

@@ -101,7 +101,8 @@ impl Survey<'_> {
                 let (inode, mut used) = (self.table.inode(row), 0);
                 walk.tree = (inode.kind != InodeKind::File).then_some(record.number);
                 for subtree in inode.subtrees() {
-                    used += self.claim_subtree(&mut walk, Subtree { may_share, ..subtree }).await?;
+                    let fragments = self.claim_subtree(&mut walk, Subtree { may_share, ..subtree }).await?;
+                    used += if subtree.is_patch() { 0 } else { fragments };
                 }
                 self.table.change(row, |record| record.used = used);
             }
@@ -136,7 +137,7 @@ impl Survey<'_> {
         if subtree.level > 0 {
             return Box::pin(self.claim_map(walk, subtree)).await;
         }
-        if !self.reader.allows(subtree.pointer, walk.tree.is_none()) {
+        if !self.reader.allows(subtree.pointer, walk.tree.is_none() && !subtree.is_patch()) {
             self.suspects.has_bad_pointers = true;
             return Ok(0);
         }

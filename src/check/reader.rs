@@ -76,10 +76,10 @@ impl<'d> Reader<'d> {
     }
 
     /// Whether a pointer, which is no hole, may lead to a file's block, or else to a page of metadata.
-    pub(super) fn allows(&self, pointer: Pointer, is_data: bool) -> bool {
+    pub(super) fn allows(&self, pointer: Pointer, is_block: bool) -> bool {
         self.superblock.geometry.allows(pointer, self.superblock.groups_ready)
             && pointer.extent().end().0 <= self.pages
-            && (is_data || pointer.extent().fragments == 1)
+            && (is_block || pointer.extent().fragments == 1)
     }
 }
 

@@ -105,7 +105,10 @@ impl<'d> Survey<'d> {
         for row in self.table.rows() {
             let record = self.table.record(row);
             if record.kind == InodeKind::File && record.is_named() {
-                let (Inode { used, counted_in, .. }, actual) = (self.table.inode(row), record.used);
+                let (inode @ Inode { used, counted_in, .. }, actual) = (self.table.inode(row), record.used);
+                if superblock.version == 1 && inode.has_patches() {
+                    self.damage(row, "has patches, and a pool of version 1 has none");
+                }
                 if used != actual && (counted_in == Inode::ALWAYS || is_clean && counted_in == superblock.epoch) {
                     self.damage(row, format_args!("counts {used} fragments, and maps {actual}"));
                 }

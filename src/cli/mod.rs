@@ -80,6 +80,7 @@ fn run(verb: Verb, output: Output) -> Outcome {
         Verb::Mark(mark) => volumes::mark(mark, output),
         Verb::Resize { at, name, size, shrink } => volumes::resize(&at.pool, name, size, shrink, output),
         Verb::Grow { at, size } => pools::grow(&at.pool, size, output),
+        Verb::Upgrade { at } => pools::upgrade(&at.pool, output),
         Verb::Snapshot { at, name } => volumes::snapshot(&at.pool, name, output),
         Verb::Revert { at, name } => volumes::revert(&at.pool, name, output),
         Verb::Clone { at, source, new, keep_uuid, new_uuid } => {

@@ -6,9 +6,10 @@ use super::call::{Call, ask, collect};
 use super::failure::{About, Outcome};
 use super::output::{Output, progress_bar};
 use super::text::{printable, size, table};
-use crate::commands::pools::{Grow, Owners, Scrub, Status, StatusReport};
+use crate::commands::pools::{Grow, Owners, Scrub, Status, StatusReport, Upgrade};
 use crate::commands::{Event, NewSize, quoted, when_idle};
 use crate::device::Location;
+use crate::fs::format::NEWEST_VERSION;
 use crate::runtime::block_on;
 use crate::{Damage, InitOptions, Owner, Pool, ScrubReport};
 
@@ -25,6 +26,16 @@ pub(super) fn grow(pool: &Location, wanted: Option<NewSize>, output: Output) -> 
     output.say(&json!({ "size": now }), &format!("The pool now has {}.", size(now)))
 }
 
+pub(super) fn upgrade(pool: &Location, output: Output) -> Outcome {
+    let (old, new) = ask(pool, Upgrade)?;
+    let text = if old == new {
+        format!("The pool has format {new} already.")
+    } else {
+        format!("The pool now has format {new}.")
+    };
+    output.say(&json!({ "format": new, "old_format": old }), &text)
+}
+
 pub(super) fn status(pool: &Location, output: Output) -> Outcome {
     let StatusReport { pool: status, activity } = ask(pool, Status)?;
     let clients = activity.as_ref().map_or(&[][..], |activity| &activity.clients);
@@ -39,9 +50,16 @@ pub(super) fn status(pool: &Location, output: Output) -> Outcome {
             (None, None) => "idle".into(),
         };
         let percent = status.used as f64 * 100.0 / status.size.max(1) as f64;
+        let format = match status.format {
+            old if old < NEWEST_VERSION => {
+                format!("{old}; `softpool upgrade {}` moves it to {NEWEST_VERSION}", quoted(pool))
+            }
+            newest => newest.to_string(),
+        };
         let mut rows = vec![
             ("State", state),
             ("UUID", status.uuid.clone()),
+            ("Format", format),
             ("Size", size(status.size)),
             ("Used", format!("{} ({percent:.0}%)", size(status.used))),
             ("Free", size(status.free)),

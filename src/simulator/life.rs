@@ -49,6 +49,7 @@ impl<W: Workload> Simulation<W> {
         let setting = Setting { points: <_>::default(), ..setting };
         let disk = SimulatedDisk::new(Image::new(setting.geometry.size()), setting.traits);
         let superblock = Superblock::new(u128::from(setting.seed).to_le_bytes(), setting.geometry);
+        let superblock = Superblock { version: setting.version, ..superblock };
         at_once(async { must("make a pool", Driver::format(disk.device(), superblock).await) })?;
         let cuts = Cutter { rng: Rng::with_seed(!setting.seed), seen: FxHashSet::default(), states: 0 };
         Ok(Self { setting, disk, model, model_after_flush: None, cuts })

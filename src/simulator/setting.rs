@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use super::Verdict;
 use crate::device::simulated::Fault;
-use crate::device::{Action, Request, Traits};
+use crate::device::{Action, Traits};
 use crate::fs::driver::Settings;
 use crate::fs::format::Geometry;
 use crate::softdep::Rules;
@@ -41,6 +41,8 @@ pub(super) enum Cuts {
 #[derive(Clone, Debug)]
 pub(super) struct Setting {
     pub seed: u64,
+    /// The format that the pool starts with.
+    pub version: u64,
     pub geometry: Geometry,
     pub traits: Traits,
     pub ignores_discard: bool,
@@ -100,6 +102,7 @@ impl Setting {
                 rng,
                 &[Option::None, Option::None, Some(Action::Discard), Some(Action::Flush), Some(Action::Read)],
             ),
+            version: pick(rng, &[1, 2, 2, 2, 2]),
         }
     }
 
@@ -115,8 +118,12 @@ impl Setting {
 
     pub(super) fn fault(&self, seed: u64) -> Option<Fault> {
         if let Some(page) = self.refused_page {
-            let is_refused = move |request: &Request| request.action == Action::Write && request.offset == page * 4096;
-            return Some(Box::new(move |request| is_refused(request).then_some(io::ErrorKind::StorageFull)));
+            // The superblock's first write marks the pool as in use. Nothing would happen without it.
+            let mut is_spared = page == 0;
+            return Some(Box::new(move |request| {
+                let is_hit = request.action == Action::Write && request.offset == page * 4096;
+                (is_hit && !std::mem::take(&mut is_spared)).then_some(io::ErrorKind::StorageFull)
+            }));
         }
         let (faults, mut rng, mut count) = (self.faults, Rng::with_seed(seed), 0);
         let (start, is_by_place) = (rng.u32(..200) * rng.u32(..2), rng.bool());

@@ -9,6 +9,14 @@ pub(crate) enum Rule {
     PointerAfterZeroing,
     /// A pointer to a padded or copied block waits for its data. Else other bytes would show.
     PointerAfterData,
+    /// A pointer to a patch waits for its data. Else other bytes would show.
+    PatchAfterData,
+    /// A pool gets patches only once its version is durable. Else an older release would serve what they hide.
+    PatchAfterUpgrade,
+    /// A patch goes only once the block beneath it is durably replaced or punched. Else older data would show.
+    UnpatchAfterBlock,
+    /// A patch goes only once what was written in place beneath it is durable. Else older data would show.
+    UnpatchAfterData,
     /// A pointer to a new indirect block waits for that block. Else the map would lead into garbage.
     PointerAfterMapPage,
     /// A pointer to a copied indirect block waits for all that the original's pointers wait for.

@@ -88,6 +88,12 @@ impl Pool {
         self.engine.grow(size).await
     }
 
+    /// Moves the pool to the newest format, durably and in constant time, and returns the version that it had.
+    /// Releases that predate that format then refuse the pool.
+    pub async fn upgrade(&self) -> Result<u64> {
+        self.driver().upgrade().await
+    }
+
     /// Makes everything durable, and waits until all that has been removed is free.
     pub async fn settle(&self) -> Result<()> {
         self.engine.settle().await

@@ -12,14 +12,18 @@ use std::path::Path;
 use flate2::{Compression, read::GzDecoder, write::GzEncoder};
 use futures_util::future::join_all;
 use nix::unistd::{Whence, lseek};
+use serde_json::json;
 use softpool::fs::Engine;
 use softpool::iam::Container;
 use softpool::{Buffer, Content, InitOptions, Location, OpenOptions, Pool, Result, ZeroMode, block_on, check};
 
+use crate::support::nbd::Client;
 use crate::support::*;
 
 const VERSION_1: &[u8] = include_bytes!("../fixtures/version-1.pool.gz");
+const VERSION_2: &[u8] = include_bytes!("../fixtures/version-2.pool.gz");
 const BLOCK: u64 = 64 << 10;
+const PATCH: u64 = 4 << 10;
 const PROVISION: ZeroMode = ZeroMode { provision: true, fast: false };
 /// Behind a direct pointer, and behind an indirect tree of each height.
 const DEPTHS: [u64; 5] = [0, 12 * BLOCK, 600 * BLOCK, 300_000 * BLOCK, (64 << 40) - BLOCK];
@@ -74,7 +78,8 @@ async fn build(location: &Location) -> Result<()> {
     pool.close().await
 }
 
-async fn verify_volumes(pool: &Pool) -> Result<()> {
+/// `unit` is what a small write to shared data took when the pool was made.
+async fn verify_volumes(pool: &Pool, unit: u64) -> Result<()> {
     let mut names = Vec::new();
     pool.list(&Default::default(), |info| {
         names.push((info.name, info.damage));
@@ -92,13 +97,13 @@ async fn verify_volumes(pool: &Pool) -> Result<()> {
         }
     }
     let (deep, ext4) = (pool.describe("deep").await?, pool.describe("ext4").await?);
-    assert_eq!((deep.size, deep.used, deep.exclusive), (64 << 40, (1 << 30) + 2 * BLOCK, 5 * BLOCK));
+    assert_eq!((deep.size, deep.used, deep.exclusive), (64 << 40, (1 << 30) + 2 * BLOCK, 5 * unit));
     assert_eq!(deep.labels, [("short".into(), "é".into()), long_label()].into());
     assert!(ext4.read_only && ext4.shared);
     Ok(())
 }
 
-fn verify_and_change(pool: &TestPool) {
+fn verify_and_change(pool: &TestPool, unit: u64) {
     let location = Location::from(&pool.path);
     let is_sound = || {
         block_on(check(&location, false))
@@ -113,11 +118,11 @@ fn verify_and_change(pool: &TestPool) {
         drop((index, engine));
 
         let pool = Pool::open(&location, &OpenOptions::default()).await?;
-        verify_volumes(&pool).await?;
+        verify_volumes(&pool, unit).await?;
         pool.attach("a/b/clone", None).await?.write(DEPTHS[3] + 4096, stamp("later", 0)).await?;
         pool.remove("many/volume-0", false).await?;
         assert_eq!(pool.create("new", 1 << 20, Content::Empty).await?.id, "100000000-131-0");
-        verify_volumes(&pool).await?;
+        verify_volumes(&pool, unit).await?;
         assert_eq!(*pool.attach("a/b/clone", None).await?.read(DEPTHS[3] + 4096, 512).await?, *stamp("later", 0));
         pool.close().await
     });
@@ -151,9 +156,45 @@ fn unpack(fixture: &[u8]) -> TestPool {
     pool
 }
 
+/// As the superblock and its copy have it, which is where every release looks.
+fn versions(pool: &TestPool) -> [u8; 2] {
+    [0, 1040 * 4096].map(|copy| {
+        let mut version = [0];
+        File::open(&pool.path).unwrap().read_exact_at(&mut version, copy + 8).unwrap();
+        version[0]
+    })
+}
+
 #[test]
-fn a_pool_of_version_1_opens_whole_and_takes_writes() {
-    verify_and_change(&unpack(VERSION_1));
+fn a_pool_of_version_1_opens_whole_takes_writes_and_keeps_its_version() {
+    let pool = unpack(VERSION_1);
+    verify_and_change(&pool, BLOCK);
+    assert_eq!(versions(&pool), [1, 1]);
+}
+
+#[test]
+fn an_upgrade_works_under_a_client_and_only_once() {
+    let pool = unpack(VERSION_1);
+    assert_says(&pool.run("status", &[]), "softpool upgrade");
+    pool.run("clone", &["deep@first", "job"]);
+    let server = pool.serve();
+    let mut client = Client::simple(&server.socket, "job");
+    client.write(0, &[1; 4096]);
+    assert_eq!(pool.json("upgrade", &[]), json!({ "format": 2, "old_format": 1 }));
+    client.write(BLOCK + 2 * PATCH, &[2; 4096]);
+    assert_eq!((pool.json("status", &[])["format"].clone(), versions(&pool)), (json!(2), [2, 2]));
+    let changed = json!([{ "offset": 0, "length": BLOCK }, { "offset": BLOCK + 2 * PATCH, "length": PATCH }]);
+    assert_eq!(pool.json("diff", &["deep@first", "job"]), changed);
+    drop(client);
+    server.stop();
+    assert_says(&pool.run("upgrade", &[]), "already");
+    assert!(!pool.run("status", &[]).contains("upgrade"));
+    pool.run("check", &[]);
+}
+
+#[test]
+fn a_pool_of_version_2_opens_whole_and_takes_writes() {
+    verify_and_change(&unpack(VERSION_2), PATCH);
 }
 
 #[test]
@@ -161,7 +202,7 @@ fn so_does_one_that_is_made_today() {
     let pool = TestPool::missing();
     block_on(build(&Location::from(&pool.path))).unwrap();
     let fixture = pack(&pool.path);
-    verify_and_change(&unpack(&fixture));
+    verify_and_change(&unpack(&fixture), PATCH);
     if let Some(path) = std::env::var_os("SOFTPOOL_NEW_FIXTURE") {
         fs::write(path, fixture).unwrap();
     }

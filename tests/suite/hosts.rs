@@ -54,6 +54,20 @@ fn a_plain_user_serves_and_another_cannot_command() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn an_idle_server_warns_when_others_fill_its_disk() {
+    let mut pool = TestPool::missing();
+    let mount = Mount::under(&mut pool, "-t tmpfs -o size=64M", "tmpfs");
+    pool.run("init", &[]);
+    let server = pool.serve();
+    pool.run("status", &[]);
+    assert!(!server.log().contains("% full"), "{}", server.log());
+    fs::write(mount.0.join("other"), vec![1; 50 << 20]).unwrap();
+    wait_until("it warns", || server.log().contains("the disk that holds the pool file is over 80% full"));
+    server.stop();
+}
+
+#[test]
 fn the_control_socket_hangs_up_on_a_client_without_proof() {
     let pool = TestPool::new();
     let server = pool.serve();

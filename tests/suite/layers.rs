@@ -37,6 +37,11 @@ const ORDER: &[(&str, &str)] = &[
         "export",
         "exports front_end > parked session > activity > counters net rhythm throttle > request settings > log peer",
     ),
+    (
+        "fs",
+        "engine > scrub > file > driver > state > sweep roles > names > map > shares > tree > space > store watch \
+         > stall > error format report",
+    ),
     ("export/net", "door > io listeners lobby > address socket"),
     ("export/settings", "rules > access > values"),
 ];

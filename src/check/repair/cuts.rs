@@ -6,7 +6,7 @@ use crate::check::blocks::{Suspicion, page_of};
 use crate::check::scratch::List;
 use crate::check::table::Row;
 use crate::fs::Result;
-use crate::fs::format::{Flags, InodeKind, Pointer, ROOTS};
+use crate::fs::format::{Flags, InodeKind, PATCHES, Pointer, ROOTS};
 use crate::softdep::{SECTOR_WORDS, set_word};
 
 impl Round<'_, '_> {
@@ -22,6 +22,9 @@ impl Round<'_, '_> {
             inquiry.examine(&self.survey, row).await?;
             for fault in inquiry.faults() {
                 let outcome = match fault.problem {
+                    _ if fault.is_cut && fault.blocks.start >= PATCHES => {
+                        "small writes there are lost, and older data shows"
+                    }
                     _ if fault.is_cut => "lost, and now read as zeroes",
                     Problem::Block(Suspicion::Overlap) => continue,
                     _ => "kept, but they may have been overwritten",

@@ -32,6 +32,10 @@ impl Round<'_, '_> {
             self.log.add(format!("found group {}, which the superblock did not count", new.groups_ready));
             new.groups_ready += 1;
         }
+        if new.version == 1 && table.rows().any(|row| table.inode(row).has_patches()) {
+            new.version = 2;
+            self.log.add("raised the format to version 2, which its volumes use".into());
+        }
         new.rotor = new.rotor.min(new.groups_ready - 1);
         let highest = table.rows().filter_map(|row| serial_of(table.inode(row).fid?)).max();
         new.id_high_water = new.id_high_water.max(highest.map_or(0, |serial| serial + 1));

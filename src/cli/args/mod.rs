@@ -171,6 +171,11 @@ pub(super) enum Verb {
         #[arg(long, value_parser = new_size, allow_hyphen_values = true)]
         size: Option<NewSize>,
     },
+    /// Move the pool to the newest format, which older releases cannot read
+    Upgrade {
+        #[command(flatten)]
+        at: At,
+    },
     /// Take a read-only snapshot of a volume
     Snapshot {
         #[command(flatten)]

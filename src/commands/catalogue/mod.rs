@@ -86,4 +86,5 @@ requests! {
     ;
     Status = pools::Status,
     Scrub = pools::Scrub,
+    Upgrade = pools::Upgrade,
 }

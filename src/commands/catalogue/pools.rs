@@ -70,6 +70,17 @@ impl Listing for Owners {
     type Item = Owner;
 }
 
+pub(crate) struct Upgrade;
+
+impl Command for Upgrade {
+    /// The format's version before and after.
+    type Output = (u64, u64);
+
+    async fn run(self, Context { pool, .. }: Context<'_, '_>) -> Result<(u64, u64)> {
+        Ok((pool.upgrade().await?, pool.status().format))
+    }
+}
+
 pub(crate) struct Scrub;
 
 impl Command for Scrub {

@@ -132,6 +132,12 @@ impl Driver {
         self.wait(saved.await?).await.map(|()| geometry.size())
     }
 
+    /// Moves to the newest format, and returns the version that the pool had.
+    pub(crate) async fn upgrade(&self) -> Result<u64> {
+        let old = self.peek().store.superblock().version;
+        self.wait(self.change(|state| state.store.upgrade()).await?).await.map(|()| old)
+    }
+
     /// The token that the last writer left at its clean stop. It is durably cleared before it is returned.
     pub(crate) async fn take_token(&self) -> Result<Option<u64>> {
         if self.is_read_only() {

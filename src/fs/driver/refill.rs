@@ -158,6 +158,9 @@ impl Driver {
 
     async fn prepare(&self, extents: &[Extent], zeroes: bool) -> std::io::Result<()> {
         let action = if zeroes { Action::Zero } else { Action::Provision };
+        // A gap in a block that is in use has its room already: only whole blocks are ever given back.
+        let length = u64::from(self.peek().store.geometry().block_fragments);
+        let extents: Vec<&Extent> = extents.iter().filter(|extent| extent.fragments >= length).collect();
         for extents in extents.chunks(MOST_EXTENTS_AT_ONCE).filter(|_| zeroes || self.device.traits.sparse) {
             let requests = extents.iter().map(|extent| self.device.apply(action, extent.start.byte(), extent.bytes()));
             join_all(requests).await.into_iter().collect::<std::io::Result<()>>()?;

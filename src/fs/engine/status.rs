@@ -15,6 +15,9 @@ use crate::softdep::PAGE;
 pub struct Status {
     /// The pool's UUID.
     pub uuid: String,
+    /// The version of its format. [`Pool::upgrade`](crate::Pool::upgrade) moves it to the newest.
+    #[serde(default = "first_format")]
+    pub format: u64,
     /// The pool's size.
     pub size: u64,
     /// Taken by data, indirect blocks and trees.
@@ -45,6 +48,11 @@ pub struct Status {
     pub read_only: Option<String>,
 }
 
+/// A server that does not say reads no other.
+fn first_format() -> u64 {
+    1
+}
+
 impl Engine {
     /// Answers from memory.
     pub fn status(&self) -> Status {
@@ -54,6 +62,7 @@ impl Engine {
         let (used, free, pending_free) = space.totals(store);
         Status {
             uuid: uuid::Uuid::from_bytes(store.superblock().uuid).to_string(),
+            format: store.superblock().version,
             size: store.geometry().size(),
             used: bytes(used),
             free: bytes(free),

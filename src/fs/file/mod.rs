@@ -2,6 +2,8 @@
 
 mod fill;
 mod open;
+mod patch;
+mod place;
 mod plan;
 mod ranges;
 mod read;

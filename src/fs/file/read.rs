@@ -12,6 +12,7 @@ use crate::fs::format::InodeNumber;
 use crate::fs::stall::Try;
 use crate::fs::store::Store;
 use crate::runtime::{Buffer, Memory};
+use crate::softdep::PAGE;
 
 /// Neighbouring bytes of a request: where they lie on the device, if they are no hole, and how many they are.
 type Runs = SmallVec<[(Option<u64>, u64); 2]>;
@@ -27,10 +28,22 @@ fn plan_read(store: &Store, file: InodeNumber, bytes: Range<u64>, end: u64) -> T
     let (inode, mut runs) = (store.inode(file)?, Runs::new());
     check_readable(&inode, end)?;
     for (block, within) in by_block(bytes, store.geometry().block_bytes()) {
-        let extent = store.pointer(&inode, block)?.extent();
-        let stored = extent.bytes().clamp(within.start, within.end);
-        push_run(&mut runs, Some(extent.start.byte() + within.start), stored - within.start);
-        push_run(&mut runs, None, within.end - stored);
+        let (base, mut next) = (store.pointer(&inode, block)?.extent(), within.start);
+        let push_base = |runs: &mut Runs, part: Range<u64>| {
+            let stored = base.bytes().clamp(part.start, part.end);
+            push_run(runs, Some(base.start.byte() + part.start), stored - part.start);
+            push_run(runs, None, part.end - stored);
+        };
+        for (fragment, patch) in store.patches(&inode, block)?.iter() {
+            let (start, end) = (fragment * PAGE as u64, (fragment + 1) * PAGE as u64);
+            let part = start.max(within.start)..end.min(within.end);
+            if !part.is_empty() {
+                push_base(&mut runs, next..part.start);
+                push_run(&mut runs, Some(patch.address().byte() + part.start - start), part.end - part.start);
+                next = part.end;
+            }
+        }
+        push_base(&mut runs, next..within.end);
     }
     Ok(runs)
 }

@@ -7,7 +7,7 @@ use super::plan::Payload;
 use super::ranges::{check_writable, range_of};
 use super::zero::WhenFull;
 use crate::fs::error::Result;
-use crate::fs::format::{Inode, ROOTS, root_shape, span};
+use crate::fs::format::{Inode, MAPPED_BLOCKS};
 use crate::fs::map::RangeLock;
 use crate::fs::state::State;
 use crate::runtime::Buffer;
@@ -42,8 +42,7 @@ impl File {
     /// Punches all from `start` on, which lies past the size.
     async fn punch_tail(&self, start: u64, when_full: WhenFull) -> Result<()> {
         self.driver().look(|state| state.store.require(state.maps.shrunk(self.number()))).await?;
-        let (level, first) = root_shape(ROOTS - 1);
-        self.punch_locked(start..(first + span(level)) * self.block_bytes(), when_full).await
+        self.punch_locked(start..MAPPED_BLOCKS * self.block_bytes(), when_full).await
     }
 
     /// Zeroes all that lies past the size. Returns the size, and what a larger one must wait for.

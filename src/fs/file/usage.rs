@@ -6,7 +6,7 @@ use super::File;
 use super::ranges::{check_readable, range_of};
 use super::scan::Selection;
 use crate::fs::error::Result;
-use crate::fs::format::{Flags, Pointer};
+use crate::fs::format::{Flags, PATCHES, Pointer};
 use crate::fs::map::has_exact_count;
 use crate::fs::state::State;
 use crate::softdep::PAGE;
@@ -64,47 +64,21 @@ impl File {
         Ok(extents)
     }
 
-    /// Hands `visit` each longest run of selected bytes within `bytes`.
-    pub(crate) async fn runs(
-        &self,
-        selection: Selection<'_>,
-        bytes: Range<u64>,
-        mut visit: impl FnMut(Range<u64>) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let (block_bytes, mut open) = (self.block_bytes(), None::<Range<u64>>);
-        let blocks = bytes.start / block_bytes..bytes.end.div_ceil(block_bytes);
-        let gather = async |found: Vec<(u64, _)>| {
-            Ok(found.into_iter().try_for_each(|(block, _)| {
-                let next = (block * block_bytes).max(bytes.start)..((block + 1) * block_bytes).min(bytes.end);
-                let start = match open.take() {
-                    Some(run) if run.end == next.start => run.start,
-                    Some(run) => visit(run).map_continue(|()| next.start)?,
-                    None => next.start,
-                };
-                open = Some(start..next.end);
-                ControlFlow::Continue(())
-            }))
-        };
-        self.scan(selection, blocks, gather).await?;
-        let _ = open.filter(|run| !run.is_empty()).map(visit);
-        Ok(())
-    }
-
     /// Brings the map of a range into the cache.
     pub async fn prefetch(&self, offset: u64, length: u64) -> Result<()> {
         self.runs(Selection::Mapped, range_of(offset, length)?, |_| ControlFlow::Continue(())).await
     }
 
-    async fn count(&self, selection: Selection<'_>) -> Result<u64> {
+    async fn count(&self, selection: Selection<'_>, blocks: Range<u64>) -> Result<u64> {
         let mut fragments = 0;
         let add = async |found: Vec<(u64, Pointer)>| {
             fragments += found.iter().map(|(_, pointer)| pointer.extent().fragments).sum::<u64>();
             Ok(ControlFlow::Continue(()))
         };
-        self.scan(selection, 0..u64::MAX, add).await.map(|()| fragments)
+        self.scan(selection, blocks, add).await.map(|()| fragments)
     }
 
-    /// The fragments that the file maps. A count that was void is stored, unless the map has changed meanwhile.
+    /// The fragments in the file's blocks. A count that was void is stored, unless the map has changed meanwhile.
     async fn used_fragments(&self) -> Result<u64> {
         let version = |state: &State| state.maps.version_of(self.number());
         let look = self.driver().look(|state| {
@@ -115,7 +89,7 @@ impl File {
             (Some(used), _) => return Ok(used),
             (None, before) => before,
         };
-        let used = self.count(Selection::Mapped).await?;
+        let used = self.count(Selection::Mapped, 0..PATCHES).await?;
         let store = self.driver().change(|state| {
             state.store.begin_change()?;
             if version(state) == before { state.mapper().set_count(self.number(), used) } else { Ok(()) }
@@ -142,8 +116,17 @@ impl File {
 
     /// How much the file maps. The first call after a crash reads the file's whole map.
     pub async fn usage(&self) -> Result<Usage> {
-        let (used, may_share) = (self.used_fragments().await?, self.inode().await?.flags.has(Flags::MAY_SHARE));
-        let exclusive = if may_share { self.count(Selection::Exclusive).await? } else { used };
-        Ok(Usage { used: used * PAGE as u64, exclusive: exclusive.min(used) * PAGE as u64 })
+        let (mut used, inode) = (self.used_fragments().await? * PAGE as u64, self.inode().await?);
+        if !inode.has_patches() && !inode.flags.has(Flags::MAY_SHARE) {
+            return Ok(Usage { used, exclusive: used });
+        } else if inode.has_patches() && inode.flags.has(Flags::BARE_PATCHES) {
+            used = 0;
+            let add = |run: Range<u64>| ControlFlow::Continue(used += run.end - run.start);
+            self.runs(Selection::Mapped, 0..inode.size.next_multiple_of(PAGE as u64), add).await?;
+        }
+        let exclusive = self.count(Selection::Exclusive, 0..u64::MAX).await? * PAGE as u64;
+        // A file can own both a patch and what that hides.
+        let used = if inode.has_patches() { used.max(exclusive) } else { used };
+        Ok(Usage { used, exclusive: exclusive.min(used) })
     }
 }

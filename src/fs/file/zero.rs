@@ -6,8 +6,11 @@ use super::File;
 use super::plan::Payload;
 use super::ranges::{check_writable, range_of, widen};
 use crate::fs::error::{Error, ErrorKind, Result};
+use crate::fs::format::{MAPPED_FRAGMENTS, PATCHES};
 use crate::fs::map::next_to_punch;
+use crate::fs::state::State;
 use crate::runtime::yield_now;
+use crate::softdep::PAGE;
 
 /// Bounds the buffer where zeroes have to be written.
 const PROVISION_STEP: u64 = 1 << 20;
@@ -29,9 +32,12 @@ pub(super) enum WhenFull {
 }
 
 impl WhenFull {
-    fn judge(self, outcome: Result<()>) -> Result<()> {
-        outcome
-            .or_else(|error| if self == Self::Skip && error.kind() == ErrorKind::NoSpace { Ok(()) } else { Err(error) })
+    /// Whether it was done.
+    fn judge<T>(self, outcome: Result<T>) -> Result<bool> {
+        match outcome {
+            Err(error) if self == Self::Skip && error.kind() == ErrorKind::NoSpace => Ok(false),
+            outcome => outcome.map(|_| true),
+        }
     }
 }
 
@@ -77,33 +83,50 @@ impl File {
     /// Frees the whole blocks of `bytes`, which may lie past the file's size, and zeroes the parts of others.
     pub(super) async fn punch_locked(&self, bytes: Range<u64>, when_full: WhenFull) -> Result<()> {
         let block_bytes = self.block_bytes();
-        let mut blocks = bytes.start.div_ceil(block_bytes)..bytes.end / block_bytes;
+        let blocks = bytes.start.div_ceil(block_bytes)..bytes.end / block_bytes;
         let head = bytes.start..(blocks.start * block_bytes).min(bytes.end);
         let tail = (blocks.end * block_bytes).max(head.end)..bytes.end;
         for part in [head, tail].into_iter().filter(|part| !part.is_empty()) {
             let block = part.start / block_bytes;
-            let pointer =
-                self.driver().look(|state| state.store.pointer(&state.store.inode(self.number())?, block)).await?;
-            let stored = part.start..part.end.min(block * block_bytes + pointer.extent().bytes());
+            let stored = self.driver().look(|State { store, .. }| {
+                let inode = store.inode(self.number())?;
+                let patched = store.patches(&inode, block)?.iter().next_back().map_or(0, |(fragment, _)| fragment + 1);
+                Ok(store.pointer(&inode, block)?.extent().fragments.max(patched) * PAGE as u64)
+            });
+            let stored = part.start..part.end.min(block * block_bytes + stored.await?);
             if !stored.is_empty() {
                 when_full.judge(self.write_locked(stored, Payload::Zeroes, 0).await)?;
             }
         }
+        // Where a block has had to stay, so must its patches, or older data would show.
+        if self.punch_map(blocks.clone(), when_full).await? {
+            self.unpatch(blocks, when_full).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes the patches over `blocks`, each of which has just been written whole or punched.
+    pub(super) async fn unpatch(&self, blocks: Range<u64>, when_full: WhenFull) -> Result<()> {
+        let patch_at = |block: u64| PATCHES + (block * (self.block_bytes() / PAGE as u64)).min(MAPPED_FRAGMENTS);
+        self.punch_map(patch_at(blocks.start)..patch_at(blocks.end), when_full).await.map(drop)
+    }
+
+    /// Removes the pointers of some logical blocks. Returns whether all have gone.
+    async fn punch_map(&self, mut blocks: Range<u64>, when_full: WhenFull) -> Result<bool> {
+        let (driver, file, mut is_whole) = (self.driver(), self.number(), true);
         // Looked for first, so that punching untouched space changes nothing at all.
-        while let Some((_, next)) = self
-            .driver()
-            .look(|state| next_to_punch(&state.store, &state.store.inode(self.number())?, blocks.clone()))
-            .await?
+        while let Some((_, next)) =
+            driver.look(|State { store, .. }| next_to_punch(store, &store.inode(file)?, blocks.clone())).await?
         {
-            let step = self.driver().change(|state| {
-                state.store.begin_change().and_then(|()| state.mapper().punch_step(self.number(), next.clone()))
+            let step = driver.change(|state| {
+                state.store.begin_change().and_then(|()| state.mapper().punch_step(file, next.clone()))
             });
-            when_full.judge(step.await.map(drop))?;
+            is_whole &= when_full.judge(step.await)?;
             blocks.start = next.end;
             if !blocks.is_empty() {
                 yield_now().await;
             }
         }
-        Ok(())
+        Ok(is_whole)
     }
 }

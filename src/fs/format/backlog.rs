@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::{Pointer, map_page, span};
+use super::{PATCHES, Pointer, map_page, span};
 use crate::softdep::{PageAddress, PageId, PageKind, SECTOR_WORDS, SECTORS, set_word, word};
 
 const PER_SECTOR: usize = SECTOR_WORDS / 2;
@@ -28,6 +28,11 @@ impl Subtree {
     /// The logical blocks that it covers.
     pub(crate) const fn blocks(&self) -> Range<u64> {
         self.first..self.first + span(self.level)
+    }
+
+    /// Whether it belongs to a map of patches.
+    pub(crate) const fn is_patch(&self) -> bool {
+        self.first >= PATCHES
     }
 
     /// Which slot of the indirect block covers `block`.

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::{BITS_PER_PAGE, InodeNumber, Pointer};
+use super::{BITS_PER_PAGE, InodeNumber, PATCHES, Pointer};
 use crate::softdep::{NODE_PAYLOAD, PAGE, PageAddress, PageId, PageKind, SECTORS};
 
 pub(crate) const MAX_POOL_SIZE: u64 = 256 << 40;
@@ -108,6 +108,12 @@ impl Geometry {
 
     pub(crate) const fn block_bytes(&self) -> u64 {
         self.block_fragments as u64 * PAGE as u64
+    }
+
+    /// The bytes of a file that some of its logical blocks, or some of its patches, stand for.
+    pub(crate) fn bytes_of(&self, blocks: Range<u64>) -> Range<u64> {
+        let (first, unit) = if blocks.start < PATCHES { (0, self.block_bytes()) } else { (PATCHES, PAGE as u64) };
+        (blocks.start - first).saturating_mul(unit)..(blocks.end - first).saturating_mul(unit)
     }
 
     pub(crate) const fn bitmap_pages(&self) -> u64 {

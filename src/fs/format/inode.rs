@@ -1,10 +1,11 @@
 //! An inode: one sector, so that any change to it is all or nothing.
 
-use super::{Cookie, Fid, InodeNumber, MAX_FILE_SIZE, Pointer, ROOTS, Subtree, halves, pair, root_shape};
+use super::{BLOCK_ROOTS, Cookie, Fid, InodeNumber, MAX_FILE_SIZE, Pointer, ROOTS, Subtree, halves, pair, root_shape};
 use crate::softdep::{SECTOR_PAYLOAD, SECTOR_WORDS, Words, set_word, word};
 
 const FIRST_ROOT: usize = 16;
-const FIRST_INLINE: usize = FIRST_ROOT + ROOTS;
+/// A tree's inline bytes lie where a file has the roots of its patches.
+const FIRST_INLINE: usize = FIRST_ROOT + BLOCK_ROOTS;
 pub(crate) const INLINE_CAPACITY: usize = (SECTOR_WORDS - FIRST_INLINE) * 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +31,8 @@ impl Flags {
     pub(crate) const MANY_WRITERS: Self = Self(8);
     /// A directory that vanishes with its last entry.
     pub(crate) const TRANSIENT: Self = Self(16);
+    /// Some of its patches may lie over holes, so it may map more than its blocks.
+    pub(crate) const BARE_PATCHES: Self = Self(32);
 
     pub(crate) const fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0
@@ -142,6 +145,10 @@ impl Inode {
         (0..ROOTS).filter(|&root| !self.roots[root].is_hole()).map(|root| self.subtree(root))
     }
 
+    pub(crate) fn has_patches(&self) -> bool {
+        self.roots[BLOCK_ROOTS..].iter().any(|root| !root.is_hole())
+    }
+
     /// A sector of zeroes is a free inode.
     pub(crate) fn decode(payload: &[u8]) -> Result<Self, &'static str> {
         use InodeKind::{Attributes, Directory, File, Free, Index};
@@ -151,6 +158,9 @@ impl Inode {
             *[Free, File, Directory, Attributes, Index].get(at(0) as u8 as usize).ok_or("has an unknown kind")?;
         let (counted_in, inline_length) = halves(at(14));
         let inline = payload[FIRST_INLINE * 8..].get(..inline_length as usize).ok_or("has too many inline bytes")?;
+        if kind == File && !inline.is_empty() {
+            return Err("is a file, and has inline bytes");
+        }
         let largest = if kind == File { MAX_FILE_SIZE } else { u64::from(u32::MAX) };
         if at(12) > largest || at(13) > MAX_FILE_SIZE || at(15) > largest {
             return Err("has an impossible size");
@@ -176,7 +186,9 @@ impl Inode {
             used: at(13),
             counted_in,
             lowest_free: at(15),
-            roots: std::array::from_fn(|root| Pointer(at(FIRST_ROOT + root))),
+            roots: std::array::from_fn(|root| {
+                Pointer(if root < BLOCK_ROOTS || kind == File { at(FIRST_ROOT + root) } else { 0 })
+            }),
             inline: inline.to_vec(),
         })
     }

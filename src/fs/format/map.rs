@@ -2,6 +2,9 @@
 //!
 //! An inode has 12 direct pointers, and one pointer to an indirect tree of each height from 1 to 4. A
 //! pointer at level 0 leads to contents: a block of a file, or one node of a tree.
+//!
+//! A file has four more indirect trees, for its patches. The patch over its fragment `n` counts as its logical block
+//! `PATCHES + n`.
 
 use std::ops::RangeInclusive;
 
@@ -11,7 +14,13 @@ use crate::softdep::{PageAddress, PageId, PageKind, SECTOR_WORDS, SECTORS, paylo
 pub(crate) const MAX_FILE_SIZE: u64 = 64 << 40;
 pub(crate) const FAN_OUT: usize = SECTORS * SECTOR_WORDS;
 const DIRECT: usize = 12;
-pub(crate) const ROOTS: usize = DIRECT + 4;
+pub(crate) const BLOCK_ROOTS: usize = DIRECT + 4;
+pub(crate) const ROOTS: usize = BLOCK_ROOTS + 4;
+/// Far past any block. Its low half keeps the seals of the two maps' indirect blocks apart.
+pub(crate) const PATCHES: u64 = 1 << 40 | 1 << 31;
+/// How many blocks the map of blocks has room for, and how many fragments that of patches.
+pub(crate) const MAPPED_BLOCKS: u64 = DIRECT as u64 + MAPPED_FRAGMENTS;
+pub(crate) const MAPPED_FRAGMENTS: u64 = span(1) + span(2) + span(3) + span(4);
 
 /// 40 bits of address, 8 of length in fragments, and the 16-bit stamp of a metadata page. Zero is a hole.
 ///
@@ -52,8 +61,11 @@ pub(crate) const fn span(level: u8) -> u64 {
 
 /// The level of the inode's pointer `root`, and the first logical block that it covers.
 pub(crate) fn root_shape(root: usize) -> (u8, u64) {
-    let level = (root + 1).saturating_sub(DIRECT) as u8;
-    (level, root.min(DIRECT) as u64 + (1..level).map(span).sum::<u64>())
+    let (first, level) = match root.checked_sub(BLOCK_ROOTS) {
+        Some(patch_root) => (PATCHES, patch_root as u8 + 1),
+        None => (root.min(DIRECT) as u64, (root + 1).saturating_sub(DIRECT) as u8),
+    };
+    (level, first + (1..level).map(span).sum::<u64>())
 }
 
 /// Which of the inode's pointers covers `block`.
@@ -61,7 +73,8 @@ pub(crate) fn root_of(block: u64) -> usize {
     if block < DIRECT as u64 {
         return block as usize;
     }
-    (DIRECT + 1..ROOTS).take_while(|&root| root_shape(root).1 <= block).last().unwrap_or(DIRECT)
+    let lowest = if block < PATCHES { DIRECT } else { BLOCK_ROOTS };
+    (lowest + 1..lowest + 4).take_while(|&root| root_shape(root).1 <= block).last().unwrap_or(lowest)
 }
 
 /// The indirect block at `level` whose first logical block is `first`.
@@ -98,12 +111,16 @@ mod tests {
 
     #[test]
     fn the_roots_tile_the_largest_file() {
-        let mut next = 0;
-        for root in 0..ROOTS {
-            let (level, first) = root_shape(root);
-            assert_eq!((first, root_of(first), root_of(first + span(level) - 1)), (next, root, root));
-            next = first + span(level);
+        for (roots, start, room) in
+            [(0..BLOCK_ROOTS, 0, MAPPED_BLOCKS), (BLOCK_ROOTS..ROOTS, PATCHES, MAPPED_FRAGMENTS)]
+        {
+            let mut next = start;
+            for root in roots {
+                let (level, first) = root_shape(root);
+                assert_eq!((first, root_of(first), root_of(first + span(level) - 1)), (next, root, root));
+                next = first + span(level);
+            }
+            assert!(next == start + room && room > MAX_FILE_SIZE / 4096 && room < PATCHES);
         }
-        assert!(next > MAX_FILE_SIZE / 8192);
     }
 }

@@ -15,11 +15,11 @@ pub(crate) use group::{BITS_PER_PAGE, BITS_PER_SECTOR, GroupHeader, first_clear_
 pub(crate) use ids::{Cookie, Fid, InodeNumber};
 pub(crate) use inode::{Anchor, Flags, INLINE_CAPACITY, Inode, InodeKind, Place};
 pub(crate) use map::{
-    FAN_OUT, MAX_FILE_SIZE, Pointer, ROOTS, differing_slots, map_page, root_of, root_shape, set_slot_pointer,
-    slot_pointer, span,
+    BLOCK_ROOTS, FAN_OUT, MAPPED_BLOCKS, MAPPED_FRAGMENTS, MAX_FILE_SIZE, PATCHES, Pointer, ROOTS, differing_slots,
+    map_page, root_of, root_shape, set_slot_pointer, slot_pointer, span,
 };
 pub(crate) use records::{OwnerRecord, ShareRecord};
-pub(crate) use superblock::{Superblock, SuperblockProblem, superblock_page};
+pub(crate) use superblock::{NEWEST_VERSION, Superblock, SuperblockProblem, superblock_page};
 
 /// Two 32-bit fields in one word.
 const fn pair(low: u32, high: u32) -> u64 {

@@ -4,7 +4,7 @@ use super::{BACKLOG_CAPACITY, Geometry, GroupNumber, SUPERBLOCKS, halves, pair};
 use crate::softdep::{PageId, PageKind, SECTOR_PAYLOAD, Seal, set_word, word};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"softpool");
-const VERSION: u64 = 1;
+pub(crate) const NEWEST_VERSION: u64 = 2;
 
 /// Why a page is no usable superblock, from the least to the most telling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
@@ -13,7 +13,7 @@ pub(crate) enum SuperblockProblem {
     NoPool,
     #[error("its superblock is damaged")]
     Damaged,
-    #[error("it has format version {0}, and this softpool reads version {VERSION}; upgrade softpool")]
+    #[error("it has format version {0}, and this softpool reads versions 1 to {NEWEST_VERSION}; upgrade softpool")]
     Version(u64),
     #[error("it uses format features ({0:#x}) that this softpool lacks; upgrade softpool")]
     Features(u64),
@@ -21,6 +21,8 @@ pub(crate) enum SuperblockProblem {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Superblock {
+    /// Files have patches from version 2 on.
+    pub version: u64,
     pub uuid: [u8; 16],
     /// Features that older versions may ignore. They are kept as they are.
     pub optional_features: u64,
@@ -56,6 +58,7 @@ pub(crate) const fn superblock_page(copy: usize) -> PageId {
 impl Superblock {
     pub(crate) const fn new(uuid: [u8; 16], geometry: Geometry) -> Self {
         Self {
+            version: NEWEST_VERSION,
             uuid,
             optional_features: 0,
             geometry,
@@ -79,9 +82,9 @@ impl Superblock {
         let uuid: [u8; 16] = std::array::from_fn(|index| page[32 + index]);
         let is_sealed = Seal::new(&uuid).damaged_sectors(superblock_page(copy), page) & 1 == 0;
         match (at(0), at(1), at(2)) {
-            (MAGIC, VERSION, 0) if is_sealed => {}
+            (MAGIC, 1..=NEWEST_VERSION, 0) if is_sealed => {}
             // Every version keeps the magic, the version and the seal where they are.
-            (MAGIC, VERSION, required_features) if is_sealed => {
+            (MAGIC, 1..=NEWEST_VERSION, required_features) if is_sealed => {
                 return Err(SuperblockProblem::Features(required_features));
             }
             (MAGIC, version, _) if is_sealed => return Err(SuperblockProblem::Version(version)),
@@ -94,6 +97,7 @@ impl Superblock {
             (halves(at(10)), halves(at(11)), halves(at(12)));
         let superblock = Self {
             uuid,
+            version: at(1),
             optional_features: at(3),
             geometry: Geometry {
                 fragments: at(6),
@@ -128,7 +132,7 @@ impl Superblock {
         let state = u32::from(self.clean) | u32::from(self.sweep_from.is_some()) << 1;
         let words = [
             MAGIC,
-            VERSION,
+            self.version,
             0,
             self.optional_features,
             word(&self.uuid, 0),

@@ -75,7 +75,11 @@ impl Mapper<'_> {
                 self.store.put_inode(slot.file, &inode, Inode::root_word(root), after)
             }
         };
-        self.store.note_change(slot.file, stored);
+        if slot.now.is_patch() {
+            self.store.note_patch(slot.file, stored);
+        } else {
+            self.store.note_change(slot.file, stored);
+        }
         Ok(stored)
     }
 

@@ -37,7 +37,8 @@ impl Mapper<'_> {
             let flagged = store.put_inode(source, &original, Inode::FLAGS, Dep::MET);
             store.note_change(source, flagged);
         }
-        copy.flags = copy.flags.with(Flags::MAY_SHARE, true);
+        let is_bare = original.flags.has(Flags::BARE_PATCHES);
+        copy.flags = copy.flags.with(Flags::MAY_SHARE, true).with(Flags::BARE_PATCHES, is_bare);
         (copy.size, copy.used, copy.roots) = (original.size, original.used, original.roots);
         copy.counted_in = count_stamp(store, copy, has_exact_count(store, &original));
         let contents = store.contents_of(source);
@@ -58,7 +59,7 @@ impl Mapper<'_> {
         Ok(switched)
     }
 
-    /// Adds to a file's count of used fragments, or voids it. No sync waits for this: a crash voids it too.
+    /// Adds to a file's count of the fragments in its blocks, or voids it. No sync waits for this: a crash voids it too.
     pub(super) fn count_used(&mut self, file: InodeNumber, delta: Option<i64>) -> Try<()> {
         let mut inode = self.store.inode(file)?;
         match delta.and_then(|delta| inode.used.checked_add_signed(delta)) {

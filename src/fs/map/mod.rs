@@ -3,10 +3,12 @@
 mod change;
 mod contents;
 mod epoch;
+mod patches;
 mod punch;
 mod range_lock;
 mod scan;
 
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 pub(crate) use contents::has_exact_count;
@@ -26,8 +28,8 @@ use crate::softdep::Dep;
 #[derive(Default)]
 struct OpenMap {
     writes: Weak<RangeLock>,
-    /// The blocks whose replacements are being written, each with the space that it has taken.
-    filling: Vec<(u64, Extent)>,
+    /// The blocks and patches whose replacements are being written, each with the space that it has taken.
+    filling: Vec<(Range<u64>, Extent)>,
     /// Known to hold only zeroes past its size. After a shrink or a crash it may not.
     tail_is_clean: bool,
     /// The latest shrink, which must be durable before what it cut off is touched.
@@ -97,15 +99,15 @@ impl Maps {
     }
 
     pub(crate) fn is_filling(&self, file: InodeNumber, block: u64) -> bool {
-        self.files.get(file).is_some_and(|file| file.filling.iter().any(|filling| filling.0 == block))
+        self.files.get(file).is_some_and(|file| file.filling.iter().any(|filling| filling.0.contains(&block)))
     }
 
-    pub(crate) fn begin_fill(&mut self, file: InodeNumber, block: u64, taken: Extent) {
-        self.files.entry(file).filling.push((block, taken));
+    pub(crate) fn begin_fill(&mut self, file: InodeNumber, blocks: Range<u64>, taken: Extent) {
+        self.files.entry(file).filling.push((blocks, taken));
     }
 
-    pub(crate) fn end_fill(&mut self, file: InodeNumber, block: u64) {
-        self.files.entry(file).filling.retain(|filling| filling.0 != block);
+    pub(crate) fn end_fill(&mut self, file: InodeNumber, first: u64) {
+        self.files.entry(file).filling.retain(|filling| filling.0.start != first);
     }
 
     /// The space that is being written, and has no pointer yet.

@@ -41,10 +41,11 @@ impl Mapper<'_> {
         let Some((at, covered)) = next_to_punch(self.store, &self.store.inode(file)?, blocks.clone())? else {
             return Ok(blocks.end);
         };
+        let after = if at.is_patch() { self.uncovering(file) } else { Dep::MET };
         if covered == at.blocks() {
-            self.drop_subtree(file, at)?;
+            self.drop_subtree(file, at, after)?;
         } else {
-            self.punch_within_leaf(file, at, covered.clone())?;
+            self.punch_within_leaf(file, at, covered.clone(), after)?;
         }
         // An indirect block that has become empty goes too. The path to it is cached, and this file's own.
         for level in at.level.max(1)..=self.store.inode(file)?.subtree(root_of(at.first)).level {
@@ -56,33 +57,33 @@ impl Mapper<'_> {
             if page.damaged != 0 || (0..FAN_OUT).any(|slot| !slot_pointer(&*page.bytes, slot).is_hole()) {
                 break;
             }
-            self.drop_subtree(file, above)?;
+            self.drop_subtree(file, above, after)?;
         }
         Ok(covered.end)
     }
 
-    fn drop_subtree(&mut self, file: InodeNumber, at: Subtree) -> Try<()> {
+    fn drop_subtree(&mut self, file: InodeNumber, at: Subtree, after: Dep) -> Try<()> {
         let children = if at.level > 0 { self.store.children(&at)? } else { vec![at] };
         // Counting what lies below a higher level would mean reading all of it.
         let is_counted = children.iter().all(|child| child.level == 0);
         let fragments: u64 = children.iter().map(|child| child.pointer.extent().fragments * span(child.level)).sum();
         let slot = self.own_slot(file, at.first, at.level)?;
-        let removal = self.set_slot(slot, Pointer::HOLE, Dep::MET)?;
+        let removal = self.set_slot(slot, Pointer::HOLE, after)?;
         let expected = fragments.min(self.store.inode(file)?.used);
         self.space.release(self.store, removal, vec![slot.now], expected);
-        self.count_used(file, is_counted.then_some(-(fragments as i64)))
+        self.count_used(file, if at.is_patch() { Some(0) } else { is_counted.then_some(-(fragments as i64)) })
     }
 
-    fn punch_within_leaf(&mut self, file: InodeNumber, leaf: Subtree, blocks: Range<u64>) -> Try<()> {
+    fn punch_within_leaf(&mut self, file: InodeNumber, leaf: Subtree, blocks: Range<u64>, after: Dep) -> Try<()> {
         let pointers = blocks.clone().map(|block| self.store.child(&leaf, leaf.slot_of(block)));
         let mut mapped = pointers.collect::<Try<Vec<Subtree>>>()?;
         mapped.retain(|child| !child.pointer.is_hole());
         let first = self.own_slot(file, blocks.start, 0)?;
-        let removals = mapped.iter().map(|&child| self.set_slot(first.beside(child), Pointer::HOLE, Dep::MET));
+        let removals = mapped.iter().map(|&child| self.set_slot(first.beside(child), Pointer::HOLE, after));
         let removals = removals.collect::<Try<Vec<Dep>>>()?;
         let (removal, fragments) =
             (self.store.join(removals), mapped.iter().map(|child| child.pointer.extent().fragments).sum::<u64>());
         self.space.release(self.store, removal, mapped, 0);
-        self.count_used(file, Some(-(fragments as i64)))
+        self.count_used(file, Some(if leaf.is_patch() { 0 } else { -(fragments as i64) }))
     }
 }

@@ -131,8 +131,8 @@ impl Scrub<'_> {
                 .then_some(inode.size))
         };
         let Some(size) = self.driver.look(size_if_held).await.unwrap_or(Some(u64::MAX)) else { return true };
-        let block_bytes = self.driver.peek().store.geometry().block_bytes();
-        let bytes = (at.first * block_bytes).min(size)..at.blocks().end.saturating_mul(block_bytes).min(size);
+        let bytes = self.driver.peek().store.geometry().bytes_of(at.blocks());
+        let bytes = bytes.start.min(size)..bytes.end.min(size);
         self.report(problem, Some(file), (kind == InodeKind::File).then_some(bytes));
         false
     }

@@ -159,11 +159,11 @@ async fn visit_mappings(driver: &Arc<Driver>, mut visit: impl AsyncFnMut(&[Owner
 }
 
 async fn visit_file(file: &File, visit: &mut impl AsyncFnMut(&[OwnerRecord]) -> Result<()>) -> Result<()> {
-    let mut records: Vec<OwnerRecord> = Vec::new();
+    let (mut records, geometry) = (Vec::<OwnerRecord>::new(), *file.driver().peek().store.geometry());
     let gather = async |blocks: Vec<(u64, Pointer)>| {
         for (block, pointer) in blocks {
             let (start, fragments) = (pointer.address().0, pointer.extent().fragments as u32);
-            let file_offset = block * file.block_bytes() / FRAGMENT;
+            let file_offset = geometry.bytes_of(block..block + 1).start / FRAGMENT;
             let continues = |last: &&mut OwnerRecord| {
                 let length = u64::from(last.fragments);
                 (last.start + length, last.file_offset + length) == (start, file_offset)

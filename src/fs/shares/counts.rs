@@ -89,14 +89,14 @@ impl<'a> Shares<'a> {
         Ok(subtree.may_share && self.count(subtree.pointer.address())? > 1)
     }
 
-    /// As [`Store::pointer`], but nothing if the block is shared, by itself or through an indirect block.
-    pub(crate) fn exclusive_pointer(&self, inode: &Inode, block: u64) -> Try<Option<Pointer>> {
+    /// As [`Store::pointer`], and whether the block is shared, by itself or through an indirect block.
+    pub(crate) fn find(&self, inode: &Inode, block: u64) -> Try<(Pointer, bool)> {
         let mut is_shared = false;
         let found = self.store.descend(inode, block, 0, |at| {
             is_shared = is_shared || self.is_shared(at)?;
             Ok(())
         })?;
-        Ok((!is_shared).then_some(found.pointer))
+        Ok((found.pointer, is_shared))
     }
 }
 

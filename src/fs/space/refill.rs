@@ -30,6 +30,11 @@ impl Space {
         self.reserve.exhausted
     }
 
+    /// Whether the last refill failed for lack of room under a pool file.
+    pub(crate) fn is_host_full(&self) -> bool {
+        self.reserve.host_is_full
+    }
+
     /// How many of the fragments that are kept for removals are missing.
     pub(crate) fn shortfall(&self) -> u64 {
         (self.reserve.held_back as i64 - self.spare_fragments()).max(0) as u64
@@ -51,9 +56,10 @@ impl Space {
     pub(crate) fn fragments_to_claim(&self, store: &Store, need: Option<Need>) -> u64 {
         let (spare, held_back) = (self.spare_fragments(), self.reserve.held_back as i64);
         // A pool that is nearly full keeps no more than it must: the rest is worth more as blocks.
-        let is_roomy =
-            store.geometry().capacity().saturating_sub(store.superblock().used_fragments) > 64 * held_back as u64;
-        let ahead = if is_roomy { 3 * held_back + self.reserve.promised as i64 / 2 } else { 0 };
+        let free = store.geometry().capacity().saturating_sub(store.superblock().used_fragments) as i64;
+        let for_patches = (self.reserve.ahead_of_patches() as i64).min(free / 16);
+        let ahead =
+            for_patches + if free > 64 * held_back { 3 * held_back + self.reserve.promised as i64 / 2 } else { 0 };
         match need {
             Some(Need::Fragments(cost)) => (cost as i64 + held_back + ahead - spare).max(1) as u64,
             _ if spare < held_back + ahead / 3 => (held_back + ahead - spare) as u64,

@@ -11,6 +11,8 @@ use crate::fs::stall::{Need, Stall, Try};
 use crate::fs::store::Store;
 use crate::softdep::{Dep, PageAddress, Target};
 
+/// 32 MiB.
+const MOST_AHEAD_OF_PATCHES: u64 = 8192;
 const IDLE_TICKS_BEFORE_SHRINKING: u32 = 20;
 
 /// Blocks, and what a pointer to one of them must wait for.
@@ -24,7 +26,7 @@ pub(crate) struct Blocks {
 pub(super) struct Reserve {
     pub(super) blocks: VecDeque<Blocks>,
     pub(super) block_fragments: u64,
-    /// Runs of fragments by their start, for metadata and for the tails of small files.
+    /// Runs of fragments by their start, for metadata, patches and the tails of small files.
     fragments: BTreeMap<PageAddress, u64>,
     fragment_count: u64,
     fragments_ready: Dep,
@@ -40,6 +42,8 @@ pub(super) struct Reserve {
     /// The next refill of blocks is made durable at once. Small writes that nobody syncs are spared that flush.
     pub(super) hurries_next_refill: bool,
     idle_ticks: u32,
+    /// The fragments that patches have taken since the reserve was last idle.
+    patched: u64,
     /// The last refill found nothing, and nothing has been freed since.
     pub(super) exhausted: bool,
     pub(super) host_is_full: bool,
@@ -68,6 +72,7 @@ impl Reserve {
             wants_fragments: false,
             hurries_next_refill: false,
             idle_ticks: 0,
+            patched: 0,
             exhausted: false,
             host_is_full: false,
             has_ballast: false,
@@ -88,7 +93,13 @@ impl Reserve {
     }
 
     pub(super) fn is_large(&self) -> bool {
-        self.block_fragments > 2 * self.first_batch
+        self.block_fragments > 2 * self.first_batch || self.patched > 0
+    }
+
+    /// What a refill of fragments adds while patches keep coming. It is a quarter of those so far, so that refills
+    /// become rare and a pool file still takes little more than was written.
+    pub(super) fn ahead_of_patches(&self) -> u64 {
+        (self.patched / 4).min(MOST_AHEAD_OF_PATCHES)
     }
 
     /// Takes fragments from the start of a run that has that many.
@@ -110,7 +121,8 @@ impl Space {
     /// How many would be spare after `cost` more. If that is few, a refill starts.
     fn spare_after(&mut self, cost: u64) -> i64 {
         let spare = self.spare_fragments() - cost as i64;
-        self.reserve.wants_fragments |= cost > 0 && spare < 2 * self.reserve.held_back as i64;
+        self.reserve.wants_fragments |=
+            cost > 0 && spare < (2 * self.reserve.held_back + self.reserve.ahead_of_patches() / 4) as i64;
         spare
     }
 
@@ -170,6 +182,17 @@ impl Space {
         let fits = |run: &(&PageAddress, &u64)| *run.1 >= fragments;
         let run = at.map_or_else(|| runs.iter().take(256).find(fits), |at| runs.get_key_value(&at).filter(fits))?;
         Some(self.reserve.cut(*run.0, fragments))
+    }
+
+    /// Up to `fragments` neighbours, which have been admitted. They come in order, so that neighbours in time are
+    /// neighbours on the device, and from the gaps that other patches have left before any block is broken.
+    pub(crate) fn take_patches(&mut self, fragments: u64) -> Extent {
+        let taken = self.take_fragments(fragments, None).unwrap_or_else(|| {
+            let (&start, &length) = self.reserve.fragments.first_key_value().expect("they have been admitted");
+            self.reserve.cut(start, length.min(fragments))
+        });
+        (self.reserve.patched, self.reserve.idle_ticks) = (self.reserve.patched + taken.fragments, 0);
+        taken
     }
 
     pub(crate) fn want_blocks(&mut self) {
@@ -245,7 +268,21 @@ impl Space {
         // A large reserve goes back once first writes have stopped, so that a pool file stays thin.
         self.reserve.idle_ticks = self.reserve.idle_ticks.saturating_add(1);
         if self.reserve.is_large() && self.reserve.idle_ticks >= IDLE_TICKS_BEFORE_SHRINKING {
-            self.return_blocks();
+            if self.reserve.block_fragments > 2 * self.reserve.first_batch {
+                self.return_blocks();
+            }
+            self.return_spare_fragments();
+        }
+    }
+
+    fn return_spare_fragments(&mut self) {
+        self.reserve.patched = 0;
+        while let (Ok(excess @ 1..), Some((&start, &length))) = (
+            u64::try_from(self.spare_fragments() - 4 * self.reserve.held_back as i64),
+            self.reserve.fragments.last_key_value(),
+        ) {
+            let extent = self.reserve.cut(start, length.min(excess));
+            self.free(extent);
         }
     }
 

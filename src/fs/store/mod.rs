@@ -31,6 +31,8 @@ pub(crate) struct Store {
     clean_mark: Option<Dep>,
     /// Met when the superblock counts all groups that have been set up.
     groups_saved: Dep,
+    /// Met when the superblock's version is durable.
+    version_saved: Dep,
     /// The superblock's hints have changed since it was last saved.
     hints_changed: bool,
     /// The memory of work items that wait outside the graph.
@@ -53,6 +55,7 @@ impl Store {
             dirty_mark: None,
             clean_mark: None,
             groups_saved: Dep::MET,
+            version_saved: Dep::MET,
             hints_changed: false,
             queued_bytes: 0,
             failure: None,

@@ -1,7 +1,9 @@
 //! Every change to the superblock.
 
 use super::{Store, Work};
-use crate::fs::format::{GroupNumber, SUPERBLOCKS, Subtree, Superblock, backlog_page, backlog_slot, superblock_page};
+use crate::fs::format::{
+    GroupNumber, NEWEST_VERSION, SUPERBLOCKS, Subtree, Superblock, backlog_page, backlog_slot, superblock_page,
+};
 use crate::fs::stall::{Stall, Try};
 use crate::softdep::{Dep, PAGE, Rule, Words, payload_mut};
 
@@ -107,6 +109,20 @@ impl Store {
 
     pub(crate) fn use_grown_space(&mut self, fragments: u64) {
         self.geometry.fragments = self.geometry.fragments.max(fragments);
+    }
+
+    /// Moves to the newest version. The result is met when that is durable.
+    pub(crate) fn upgrade(&mut self) -> Try<Dep> {
+        if self.superblock.version < NEWEST_VERSION {
+            self.begin_change()?;
+            self.superblock.version = NEWEST_VERSION;
+            self.version_saved = self.save_superblock(Dep::MET);
+        }
+        Ok(self.version_saved)
+    }
+
+    pub(crate) fn allows_patches(&self) -> bool {
+        self.superblock.version >= 2 && self.is_met(self.order(Rule::PatchAfterUpgrade, self.version_saved))
     }
 
     /// Uses up the serial [`Superblock::id_high_water`]. The result is met when it can never be given out again.

@@ -3,11 +3,47 @@
 use std::ops::RangeInclusive;
 
 use super::Store;
-use crate::fs::format::{FAN_OUT, Inode, Pointer, Subtree, differing_slots, root_of, slot_pointer};
+use crate::fs::format::{FAN_OUT, Inode, PATCHES, Pointer, Subtree, differing_slots, root_of, slot_pointer};
 use crate::fs::stall::Try;
 use crate::softdep::{PAGE, PageBytes, SECTOR_WORDS, word};
 
+/// The patches over one block, by fragment. They lie in one indirect block, since 16 divides its 496 slots.
+#[derive(Default)]
+pub(crate) struct Patches([Pointer; 16]);
+
+impl Patches {
+    pub(crate) fn get(&self, fragment: u64) -> Pointer {
+        self.0[fragment as usize]
+    }
+
+    /// Each with its fragment, in order.
+    pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = (u64, Pointer)> + '_ {
+        self.0.iter().enumerate().filter(|(_, patch)| !patch.is_hole()).map(|(index, &patch)| (index as u64, patch))
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.iter().count()
+    }
+}
+
 impl Store {
+    pub(crate) fn patches(&self, inode: &Inode, block: u64) -> Try<Patches> {
+        let (mut patches, length) = (Patches::default(), self.geometry.block_fragments as usize);
+        if !inode.has_patches() {
+            return Ok(patches);
+        }
+        let first = PATCHES + block * length as u64;
+        let leaf = self.descend(inode, first, 1, |_| Ok(()))?;
+        if !leaf.pointer.is_hole() {
+            let slots = leaf.slot_of(first)..=leaf.slot_of(first) + length - 1;
+            let page = self.slots(&leaf, &slots)?;
+            for (patch, slot) in patches.0.iter_mut().zip(slots) {
+                *patch = self.checked(slot_pointer(page, slot))?;
+            }
+        }
+        Ok(patches)
+    }
+
     /// The pointer in `slot` of an indirect block.
     pub(crate) fn child(&self, parent: &Subtree, slot: usize) -> Try<Subtree> {
         let sector = self.sector(parent.page(), slot / SECTOR_WORDS)?;

@@ -32,6 +32,7 @@ fn everything() -> Vec<Step> {
         Command::Resize(text("a"), 8),
         Command::Resize(text("a"), SECTORS),
         Command::Grow,
+        Command::Upgrade,
         Command::Owners,
         Command::Scrub,
         Command::Remove(text("alias")),
@@ -44,6 +45,7 @@ fn everything() -> Vec<Step> {
         Step::Requests("small", vec![sectors(Write, 0..2), sectors(Write, 9..20), block(Flush, 0)]),
         Step::Requests("a", vec![block(Write, 5), block(Write, 5), block(Read, 5), forced, block(Flush, 0)]),
         Step::Command(Command::Snapshot(text("a@s"))),
+        Step::Requests("a", vec![sectors(Write, 208..210), sectors(Write, 216..224)]),
         Step::Requests("a", vec![sectors(Write, 81..83), block(Write, 5), block(PUNCH, 0), block(Flush, 0)]),
         Step::Requests(
             "a",
@@ -57,7 +59,8 @@ fn everything() -> Vec<Step> {
 /// The runs are alike up to the drop, so together they drop at every point at which that script can wait.
 fn drop_at_every_point(zeroes_cheaply: bool) {
     for point in 1.. {
-        let mut setting = Setting { geometry: Geometry::tiny(2), faults: Faults::None, ..Setting::from_seed(1) };
+        let mut setting =
+            Setting { geometry: Geometry::tiny(2), faults: Faults::None, version: 2, ..Setting::from_seed(1) };
         (setting.traits.sector, setting.traits.zeroes_cheaply) = (512, zeroes_cheaply);
         (setting.cuts, setting.straggling, setting.cache_bytes) = (Cuts::Sampled(u32::MAX), 24, 48 << 10);
         let mut simulation = Simulation::new(setting, Volumes::default()).unwrap();

@@ -120,7 +120,7 @@ fn owners_never_answers_from_a_stale_map() {
     let (mut rig, shared) = family();
     let of = |names: &[&str]| names.iter().map(|&name| (name.to_owned(), 20 * BLOCK + 512, 100)).collect::<Vec<_>>();
     assert_eq!(owners(&rig, shared + 512, 100), of(&["clone", "v", "v@a"]));
-    rig.write("v", 20 * BLOCK, 2, 512);
+    rig.write("v", 20 * BLOCK, 2, BLOCK);
     assert_eq!(owners(&rig, shared + 512, 100), of(&["clone", "v@a"]));
     block_on(rig.pool.remove("clone", false)).unwrap();
     assert_eq!(owners(&rig, shared + 512, 100), of(&["v@a"]));

@@ -1,7 +1,9 @@
+mod corners;
 mod dropping;
 mod faults;
 mod index;
 mod ordering;
+mod patches;
 mod random;
 mod reading;
 mod rig;

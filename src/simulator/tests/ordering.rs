@@ -226,7 +226,7 @@ fn a_copied_indirect_block_waits_for_what_its_original_does() {
         // Neighbouring pages would share the write that is refused.
         rig.engine.driver().mutate(|state| state.space.take_page());
         let _snapshot = file.share(Flags::FROZEN).await?;
-        file.overwrite(600 * BLOCK, filled(3, 512)).await
+        file.overwrite(600 * BLOCK, filled(3, BLOCK)).await
     };
     // The trailer of an indirect block names its first logical block.
     let is_written: Fact = |view| {
@@ -245,13 +245,13 @@ fn a_copied_indirect_block_waits_for_what_its_original_does() {
 fn a_safe_copy_keeps_the_old_pointer_until_the_new_data_is_durable() {
     let (rig, file) = prepare(Rules::default(), async |rig, file| {
         snapshot(rig, file).await?;
-        file.overwrite(13 * BLOCK, filled(1, 512)).await
+        file.overwrite(13 * BLOCK, filled(1, BLOCK)).await
     });
     write_back_eagerly(&rig);
     let start = rig.disk.state().current.clone();
     let view = View { now: start.clone(), start };
     rig.disk.state().log = Some(Vec::new());
-    block_on(file.overwrite(12 * BLOCK, filled(0xEE, 512))).unwrap();
+    block_on(file.overwrite(12 * BLOCK, filled(0xEE, BLOCK))).unwrap();
     block_on(file.overwrite(14 * BLOCK, filled(3, 512))).unwrap();
     write_back_eagerly(&rig);
     let log = rig.disk.state().log.take().unwrap();

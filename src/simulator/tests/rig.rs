@@ -10,7 +10,7 @@ use crate::device::Action;
 use crate::device::simulated::{Image, SimulatedDisk};
 use crate::fs::Engine;
 use crate::fs::driver::{Driver, Settings};
-use crate::fs::format::{Geometry, Inode, Superblock};
+use crate::fs::format::{Geometry, Inode, NEWEST_VERSION, Superblock};
 use crate::simulator::keep;
 use crate::{Buffer, CheckReport, Content, ErrorKind, Pool, Volume, VolumeInfo, block_on};
 
@@ -44,8 +44,12 @@ impl Rig {
     }
 
     pub fn with(geometry: Geometry, settings: Settings) -> Self {
+        Self::of_version(NEWEST_VERSION, geometry, settings)
+    }
+
+    pub fn of_version(version: u64, geometry: Geometry, settings: Settings) -> Self {
         let disk = SimulatedDisk::new(Image::new(geometry.size()), SimulatedDisk::PLAIN);
-        block_on(Driver::format(disk.device(), Superblock::new([7; 16], geometry))).unwrap();
+        block_on(Driver::format(disk.device(), Superblock { version, ..Superblock::new([7; 16], geometry) })).unwrap();
         Self::open(disk, settings)
     }
 

@@ -1,15 +1,24 @@
 //! Proof that the simulator can fail: without any one ordering rule or barrier, it finds a broken promise.
 
-use super::run;
-use super::scenarios::copy_under_a_refused_page;
+use super::{corners, run};
 use crate::simulator::{Faults, Setting};
 use crate::softdep::{Rule, Rules};
 
-const MOST_SEEDS: u64 = 1000;
+const MOST_SEEDS: u64 = 100;
 
 fn is_missed_without(rule: Rule, first_seed: u64) {
-    // An original's prerequisites outlast its copy's only in a corner that random workloads seldom reach.
-    let run = if rule == Rule::CopyAfterOriginal { copy_under_a_refused_page } else { run };
+    let run = match rule {
+        Rule::CopyAfterOriginal => corners::copy_under_a_refused_page,
+        Rule::SpaceAfterGrowth => corners::growth_of_a_short_group,
+        Rule::PatchAfterUpgrade => corners::write_during_an_upgrade,
+        Rule::PunchAfterShrink => corners::shrink_within_an_indirect_block,
+        Rule::GrowthAfterCleanTail => corners::growth_over_cut_off_bytes,
+        Rule::CopyAfterDrain => corners::write_beside_a_growing_tail,
+        Rule::UnpatchAfterData => corners::overwrite_beneath_a_patch,
+        Rule::UnpatchAfterBlock => corners::trim_beneath_a_patch,
+        Rule::FreeAfterPageWrite => corners::reuse_under_a_slow_page_write,
+        _ => run,
+    };
     for seed in first_seed..first_seed + MOST_SEEDS {
         let intact = Setting { faults: Faults::None, ..Setting::from_seed(seed) };
         let broken = Setting { rules: Rules::default().without(rule), ..intact.clone() };
@@ -42,6 +51,10 @@ rules! {
     PointerAfterBitmap from 0,
     PointerAfterZeroing from 32,
     PointerAfterData from 0,
+    PatchAfterData from 0,
+    PatchAfterUpgrade from 0,
+    UnpatchAfterBlock from 0,
+    UnpatchAfterData from 0,
     PointerAfterMapPage from 0,
     CopyAfterOriginal from 5,
     PointerAfterShareCount from 0,

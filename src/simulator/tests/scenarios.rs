@@ -6,7 +6,7 @@ use crate::export::Command::{self as Nbd, Flush, Trim, Write};
 use crate::fs::format::Geometry;
 use crate::simulator::life::Ending;
 use crate::simulator::volumes::{Command, PER_BLOCK, Request, SECTORS, Step, Volumes};
-use crate::simulator::{Cuts, Faults, Setting, Simulation, Verdict};
+use crate::simulator::{Cuts, Faults, Setting, Simulation};
 
 pub(super) const PUNCH: Nbd = Nbd::WriteZeroes { no_hole: false, fast: false };
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
@@ -58,28 +58,6 @@ impl Story {
     fn cut_throughout(&mut self, script: Vec<Step>) -> u32 {
         self.tell(script, [Cuts::Sampled(12), Cuts::Every][scaled(0, 1) as usize], Ending::PowerCut)
     }
-}
-
-/// A new indirect block may find no room on the host, and its parent is then shared and copied.
-pub(super) fn copy_under_a_refused_page(setting: Setting) -> Verdict<u64> {
-    let quiet = Setting {
-        geometry: Geometry::tiny(3),
-        cache_bytes: 1 << 20,
-        cuts: Cuts::Sampled(u32::MAX),
-        ticking: 64,
-        ..setting
-    };
-    let (write, snapshot) =
-        (|at| Step::Requests("a", vec![block(Write, at)]), |tag| Step::Command(Command::Snapshot(format!("a@{tag}"))));
-    let mut simulation = Simulation::new(quiet, Volumes::default())?;
-    simulation.model.script = Some(vec![create("a"), create("b"), snapshot(1), write(8)]);
-    simulation.live(Ending::CleanStop, u32::MAX)?;
-    // The other volume takes the next page, which would otherwise share the write that is refused.
-    let between = Step::Requests("b", vec![Request { fua: true, ..block(Write, 5) }]);
-    simulation.model.script = Some(vec![write(10), between, snapshot(2), write(8), flush("a"), flush("a"), flush("a")]);
-    (simulation.setting.faults, simulation.setting.cuts) = (Faults::HostFull, Cuts::Sampled(8));
-    simulation.setting.refused_page = Some(Geometry::tiny(3).data_area(0).start.0 + simulation.setting.seed % 32);
-    simulation.live(Ending::PowerCut, u32::MAX).map(|()| simulation.states())
 }
 
 #[test]
@@ -140,6 +118,27 @@ fn one_fua_write_makes_a_whole_new_chain_durable() {
         let write = Request { fua: true, ..block(Write, 13) };
         assert_eq!(Story::new(zeroes_cheaply, |_| ()).cut_throughout(vec![Step::Requests("a", vec![write])]), 0);
     }
+}
+
+#[test]
+fn an_upgrade_beside_small_writes_survives_a_cut_at_every_step() {
+    let mut story = Story::new(true, |setting| (setting.geometry, setting.version) = (Geometry::tiny(2), 1));
+    let small = |at: usize| Step::Requests("a", vec![Request { command: Write, sectors: at..at + 3, fua: false }]);
+    let snapshot = |tag: u8| Step::Command(Command::Snapshot(format!("a@{tag}")));
+    let upgrade = || Step::Command(Command::Upgrade);
+    assert_eq!(
+        story.cut_throughout(vec![
+            snapshot(1),
+            small(0),
+            upgrade(),
+            snapshot(2),
+            small(1),
+            upgrade(),
+            small(9),
+            flush("a")
+        ]),
+        0
+    );
 }
 
 #[test]

@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 use futures_util::future::{join, join_all};
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
-use crate::fs::format::Inode;
+use crate::fs::driver::Settings;
+use crate::fs::format::{Geometry, Inode};
 use crate::simulator::keep;
 use crate::softdep::Dep;
 use crate::{ErrorKind, ZeroMode, block_on};
@@ -75,9 +76,17 @@ fn edges_of_shared_blocks_follow_a_byte_model() {
     assert!(frozen.iter().all(|(name, model)| rig.contents(name) == *model));
 }
 
+fn rig_of_version(version: u64, size: u64) -> Rig {
+    Rig::of_version(version, Geometry::standard(size), Settings::new(16 * MIB))
+}
+
 #[test]
-fn small_writes_at_once_into_one_shared_block_copy_it_once() {
-    let rig = Rig::new(64 * MIB);
+fn small_writes_at_once_into_one_shared_place_copy_it_once() {
+    write_at_once(rig_of_version(1, 64 * MIB), [BLOCK, BLOCK]);
+    write_at_once(rig_of_version(2, 64 * MIB), [4 * KIB, 0]);
+}
+
+fn write_at_once(rig: Rig, exclusive: [u64; 2]) {
     let volume = rig.create("v", MIB);
     rig.write("v", 0, 1, BLOCK);
     block_on(rig.pool.snapshot("v@a")).unwrap();
@@ -85,19 +94,23 @@ fn small_writes_at_once_into_one_shared_block_copy_it_once() {
     assert!(rig.step_by_step(writes, |waiting| waiting - 1).iter().all(Result::is_ok));
     let contents = rig.contents("v");
     assert!((0..9).all(|at| contents[at * 512] == if at < 8 { 2 + at as u8 } else { 1 }));
-    assert_eq!(rig.list().iter().map(|info| info.exclusive).collect::<Vec<_>>(), [BLOCK, BLOCK]);
+    assert_eq!(rig.list().iter().map(|info| info.exclusive).collect::<Vec<_>>(), exclusive);
 }
 
 #[test]
 fn exclusive_is_what_a_removal_frees() {
-    let rig = Rig::new(128 * MIB);
+    remove_a_snapshot(rig_of_version(1, 128 * MIB), [BLOCK, 35 * MIB + BLOCK]);
+    remove_a_snapshot(rig_of_version(2, 128 * MIB), [4 * KIB, 35 * MIB]);
+}
+
+fn remove_a_snapshot(rig: Rig, exclusive: [u64; 2]) {
     let volume = rig.create("v", 1024 * MIB);
     rig.write("v", 0, 1, 40 * MIB);
     block_on(rig.pool.snapshot("v@a")).unwrap();
     block_on(volume.trim(MIB, 35 * MIB)).unwrap();
     rig.write("v", 0, 2, 512);
     let usage: Vec<_> = rig.list().iter().map(|info| (info.used, info.exclusive)).collect();
-    assert_eq!(usage, [(5 * MIB, BLOCK), (40 * MIB, 35 * MIB + BLOCK)]);
+    assert_eq!(usage, [(5 * MIB, exclusive[0]), (40 * MIB, exclusive[1])]);
     let before = rig.used();
     block_on(rig.pool.remove("v@a", false)).unwrap();
     assert!((usage[1].1..usage[1].1 + 32 * KIB).contains(&(before - rig.used())), "beside a few indirect blocks");
@@ -105,13 +118,18 @@ fn exclusive_is_what_a_removal_frees() {
 
 #[test]
 fn a_full_pool_can_trim_what_is_shared_and_drop_a_snapshot() {
-    let mut rig = Rig::new(32 * MIB);
+    [1, 2].into_iter().for_each(|version| trim_and_remove_when_full(rig_of_version(version, 32 * MIB)));
+}
+
+fn trim_and_remove_when_full(mut rig: Rig) {
     let (volume, filler) = (rig.create("v", 1024 * MIB), rig.create("filler", 1024 * MIB));
     rig.write("v", 600 * BLOCK, 1, 4 * MIB);
     block_on(rig.pool.snapshot("v@a")).unwrap();
     let end = rig.fill(&filler, 0);
     block_on(volume.trim(601 * BLOCK + 512, MIB)).unwrap();
-    assert_eq!(kind(block_on(volume.write(660 * BLOCK, filled(2, 512)))), Some(ErrorKind::NoSpace));
+    // Less than a block may be left, which is room for a few patches.
+    let refusal = (645..661).find_map(|block| kind(block_on(volume.write(block * BLOCK, filled(2, 512)))));
+    assert_eq!(refusal, Some(ErrorKind::NoSpace));
     block_on(rig.pool.remove("v@a", false)).unwrap();
     block_on(volume.trim(600 * BLOCK, 4 * MIB)).unwrap();
     assert!(rig.fill(&filler, end) >= end + 4 * MIB - BLOCK);

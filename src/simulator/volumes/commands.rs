@@ -34,6 +34,7 @@ pub(in crate::simulator) enum Command {
     /// A snapshot, and its new tag.
     Retag(String, char),
     Grow,
+    Upgrade,
     Scrub,
     Owners,
     List,
@@ -78,7 +79,7 @@ impl Command {
             17 | 18 => Self::Edit(volume),
             19 if any.contains('@') => Self::Retag(any, rng.char('a'..='d')),
             19 => Self::Mark(volume, rng.bool()),
-            _ => pick(rng, &[Self::Grow, Self::Scrub, Self::Owners, Self::List]),
+            _ => pick(rng, &[Self::Grow, Self::Upgrade, Self::Scrub, Self::Owners, Self::List]),
         }
     }
 }
@@ -169,7 +170,7 @@ impl Catalogue {
                 next.snapshots.insert((listing[volume], tag.to_string()), listing[name]).is_none().then_some(())?;
                 next.snapshots.remove(&(listing[volume], old.into()));
             }
-            Command::Grow | Command::Scrub | Command::Owners | Command::List => {}
+            Command::Grow | Command::Upgrade | Command::Scrub | Command::Owners | Command::List => {}
         }
         partial.push(next);
         Some(partial)
@@ -211,6 +212,7 @@ async fn execute(
         }
         Command::Retag(name, tag) => pool.rename(name, &format!("{}{tag}", &name[..name.len() - 1])).await?,
         Command::Grow => drop(pool.grow(Some(pool.status().size + 40 * 4096)).await?),
+        Command::Upgrade => drop(pool.upgrade().await?),
         Command::Owners => drop(pool.owners(0, u64::MAX).await?),
         Command::List => {
             let mut all = Vec::new();

@@ -49,7 +49,7 @@ pub(super) async fn read_all(volume: &Volume, sectors: usize) -> Verdict<Vec<u64
     let (mut values, mut offset) = (vec![0; sectors], 0);
     for extent in must("map a volume", volume.allocation(0, volume.size(), 64).await)? {
         if extent.set {
-            let first = BLOCKS.iter().position(|block| block * BLOCK == offset).map(|block| block * PER_BLOCK);
+            let first = (0..SECTORS).step_by(8).find(|&sector| offset_of(sector) == offset);
             let held = first
                 .map(|first| first..first + extent.length as usize / 512)
                 .filter(|held| held.end <= end_of_run(held.start));

@@ -2,6 +2,7 @@
 
 mod budget;
 mod large;
+mod patches;
 mod planted;
 mod sweeping;
 mod vandal;
