@@ -119,6 +119,12 @@ impl Memory {
         Self { pieces, length, is_read_only: self.is_read_only }
     }
 
+    pub(crate) fn append(&mut self, mut tail: Self) {
+        self.pieces.append(&mut tail.pieces);
+        self.length += tail.length;
+        self.is_read_only |= tail.is_read_only;
+    }
+
     pub(crate) fn zero(&mut self) {
         assert!(self.is_writable());
         // SAFETY: each piece is valid, and may be written.

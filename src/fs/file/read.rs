@@ -9,13 +9,16 @@ use super::File;
 use super::ranges::{by_block, check_readable, range_of, widen};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::InodeNumber;
-use crate::fs::stall::Try;
+use crate::fs::stall::{Stall, Try};
 use crate::fs::store::Store;
 use crate::runtime::{Buffer, Memory};
 use crate::softdep::PAGE;
 
 /// Neighbouring bytes of a request: where they lie on the device, if they are no hole, and how many they are.
 type Runs = SmallVec<[(Option<u64>, u64); 2]>;
+
+/// Reading this much for nothing costs less than one more request.
+const WIDEST_BRIDGE: usize = 16 << 10;
 
 fn push_run(runs: &mut Runs, at: Option<u64>, length: u64) {
     match runs.last_mut().filter(|(start, so_far)| start.map(|start| start + *so_far) == at) {
@@ -27,6 +30,7 @@ fn push_run(runs: &mut Runs, at: Option<u64>, length: u64) {
 fn plan_read(store: &Store, file: InodeNumber, bytes: Range<u64>, end: u64) -> Try<Runs> {
     let (inode, mut runs) = (store.inode(file)?, Runs::new());
     check_readable(&inode, end)?;
+    let is_long = bytes.end - bytes.start > store.geometry().block_bytes();
     for (block, within) in by_block(bytes, store.geometry().block_bytes()) {
         let (base, mut next) = (store.pointer(&inode, block)?.extent(), within.start);
         let push_base = |runs: &mut Runs, part: Range<u64>| {
@@ -34,7 +38,14 @@ fn plan_read(store: &Store, file: InodeNumber, bytes: Range<u64>, end: u64) -> T
             push_run(runs, Some(base.start.byte() + part.start), stored - part.start);
             push_run(runs, None, part.end - stored);
         };
-        for (fragment, patch) in store.patches(&inode, block)?.iter() {
+        let patches = store.patches(&inode, block).map_err(|stall| match stall {
+            // An indirect block of patches covers so little that a sequential reader would wait for one after the other.
+            Stall::Load(pages) if is_long => {
+                Stall::Load(pages.into_iter().chain(store.patch_pages_after(&inode, block)).collect())
+            }
+            stall => stall,
+        });
+        for (fragment, patch) in patches?.iter() {
             let (start, end) = (fragment * PAGE as u64, (fragment + 1) * PAGE as u64);
             let part = start.max(within.start)..end.min(within.end);
             if !part.is_empty() {
@@ -71,7 +82,14 @@ impl File {
     /// Reads whole sectors of a file that must have at least `end` bytes.
     pub(super) async fn read_sectors(&self, bytes: Range<u64>, end: u64) -> Result<Buffer> {
         let (runs, _in_flight) = self.locate(bytes.clone(), end).await?;
-        Buffer::recycled((bytes.end - bytes.start) as usize).filled_by(|memory| self.read_runs(runs, memory)).await
+        let buffer = || Buffer::recycled((bytes.end - bytes.start) as usize);
+        // What a patch hides may be unreadable, which is no reason to fail.
+        if runs.len() > 2
+            && let Ok(buffer) = Box::pin(buffer().filled_by(|memory| self.read_bridged(&runs, memory))).await
+        {
+            return Ok(buffer);
+        }
+        buffer().filled_by(|memory| self.read_runs(runs, memory)).await
     }
 
     /// Where `bytes` lie, and what keeps those places from being reused.
@@ -87,6 +105,26 @@ impl File {
         }
         let reads = runs.into_iter().map(|(at, length)| self.read_run(at, memory.split_to(length as usize)));
         join_all(reads).await.into_iter().collect()
+    }
+
+    /// As [`Self::read_runs`], but reads a block's parts on both sides of a patch in one request.
+    async fn read_bridged(&self, runs: &Runs, mut memory: Memory) -> Result<()> {
+        let mut reads: Vec<(Option<u64>, Memory)> = Vec::new();
+        for &(at, length) in runs {
+            let part = memory.split_to(length as usize);
+            if let [.., (Some(start), before), (Some(_), patch)] = &mut reads[..]
+                && patch.len() <= WIDEST_BRIDGE
+                && at == Some(*start + (before.len() + patch.len()) as u64)
+            {
+                before.append(Buffer::recycled(patch.len()).into());
+                before.append(part);
+                let last = reads.len() - 1;
+                reads.swap(last - 1, last);
+            } else {
+                reads.push((at, part));
+            }
+        }
+        join_all(reads.into_iter().map(|(at, memory)| self.read_run(at, memory))).await.into_iter().collect()
     }
 
     async fn read_run(&self, at: Option<u64>, mut memory: Memory) -> Result<()> {

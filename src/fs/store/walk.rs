@@ -5,7 +5,9 @@ use std::ops::RangeInclusive;
 use super::Store;
 use crate::fs::format::{FAN_OUT, Inode, PATCHES, Pointer, Subtree, differing_slots, root_of, slot_pointer};
 use crate::fs::stall::Try;
-use crate::softdep::{PAGE, PageBytes, SECTOR_WORDS, word};
+use crate::softdep::{PAGE, PageBytes, PageId, SECTOR_WORDS, word};
+
+const READ_AHEAD: usize = 31;
 
 /// The patches over one block, by fragment. They lie in one indirect block, since 16 divides its 496 slots.
 #[derive(Default)]
@@ -42,6 +44,18 @@ impl Store {
             }
         }
         Ok(patches)
+    }
+
+    /// Some of the indirect blocks of patches that follow the one over `block`, as far as their parent is cached.
+    pub(crate) fn patch_pages_after(&self, inode: &Inode, block: u64) -> Vec<PageId> {
+        let first = PATCHES + block * u64::from(self.geometry.block_fragments);
+        let parent = self.descend(inode, first, 2, |_| Ok(())).ok();
+        let Some(parent) = parent.filter(|parent| parent.level == 2 && !parent.pointer.is_hole()) else {
+            return Vec::new();
+        };
+        let next =
+            (parent.slot_of(first) + 1..FAN_OUT).take(READ_AHEAD).filter_map(|slot| self.child(&parent, slot).ok());
+        next.filter(|leaf| !leaf.pointer.is_hole()).map(|leaf| leaf.page()).collect()
     }
 
     /// The pointer in `slot` of an indirect block.

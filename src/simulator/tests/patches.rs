@@ -65,6 +65,21 @@ fn a_small_write_to_shared_data_reads_nothing_and_writes_only_itself() {
 }
 
 #[test]
+fn a_long_read_crosses_patches_in_one_request_unless_what_they_hide_is_unreadable() {
+    let rig = family(Rig::new(64 * MIB), MIB);
+    [3, 9].into_iter().for_each(|at| rig.write("c", at * PATCH, 2, PATCH));
+    let mut expected = vec![1; BLOCK as usize];
+    [3, 9].into_iter().for_each(|at| expected[at * PATCH as usize..][..PATCH as usize].fill(2));
+    let read = || assert!(*block_on(rig.attach("c").read(0, BLOCK as usize)).unwrap() == expected);
+    assert_eq!(rig.requests(read), [Action::Read; 3]);
+    let hidden = rig.inode("c").roots[0].address().plus(3).byte();
+    rig.disk.state().fault = Some(Box::new(move |request| {
+        (request.offset..request.offset + request.length).contains(&hidden).then_some(std::io::ErrorKind::Other)
+    }));
+    read();
+}
+
+#[test]
 fn a_clone_that_is_wholly_rewritten_ends_as_plain_blocks() {
     let mut rig = family(Rig::new(64 * MIB), 4 * MIB);
     let (before, mut order) = (rig.used(), Vec::from_iter(0..4 * MIB / PATCH));
