@@ -121,7 +121,10 @@ impl File {
             return Ok(Usage { used, exclusive: used });
         } else if inode.has_patches() && inode.flags.has(Flags::BARE_PATCHES) {
             used = 0;
-            let add = |run: Range<u64>| ControlFlow::Continue(used += run.end - run.start);
+            let add = |run: Range<u64>| {
+                used += run.end - run.start;
+                ControlFlow::Continue(())
+            };
             self.runs(Selection::Mapped, 0..inode.size.next_multiple_of(PAGE as u64), add).await?;
         }
         let exclusive = self.count(Selection::Exclusive, 0..u64::MAX).await? * PAGE as u64;
