@@ -17,6 +17,7 @@ pub mod fs;
 pub mod fuzz;
 mod hashtree;
 pub mod iam;
+mod image;
 mod nbd;
 pub mod node;
 mod runtime;

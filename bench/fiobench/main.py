@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import fields, replace
 from pathlib import Path
 
-from . import age, background, ceph, clones, compare, costs, crowded, handover, peers, replay, scale, snapshots
+from . import age, background, ceph, clones, compare, costs, crowded, handover, images, peers, replay, scale, snapshots
 from .fio import JOBS
 from .settings import GIB, MIB, REPOSITORY, Settings, note, run
 
@@ -40,6 +40,8 @@ SCENARIOS: dict[str, Callable[[Settings], str | Iterator[str]]] = {
     "restart": costs.restart,
     "handover": handover.scenario,
     "from": costs.create_from,
+    "container": images.container,
+    "qcow2-import": images.qcow2_import,
     "commands": costs.commands,
     "ceph": ceph.scenario,
 }
@@ -81,7 +83,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--tcp", action="store_true", help="TCP on loopback, in place of a Unix socket")
     add("--loop", action="store_true", help="put every peer on a loop device (needs root)")
     add("--workers", type=counts, default=[], metavar="N,M", help="measure softpool with each number of workers")
-    add("--tree", type=Path, default="/usr/share", help="what `create --from` copies (default: /usr/share)")
+    add("--tree", type=Path, default="/usr/share", help="the files of `from`, `container` and `qcow2-import` (default: /usr/share)")
     add("--folder", type=Path, default="/var/tmp", help="on the disk to measure (default: /var/tmp)")
     add("--binary", type=Path, help="default: build one with `cargo build --release`")
     against = "run the jobs on this other softpool too, in place of the peers and the default scenarios"

@@ -3,6 +3,7 @@
 use std::fs::Metadata;
 use std::marker::PhantomData;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -45,6 +46,18 @@ pub(super) fn refuse_pool(pool: &Location, file: &Metadata) -> Outcome {
     };
     if matches!(pool, Location::Path(path) if path.metadata().is_ok_and(|pool| identity(&pool) == identity(file))) {
         return Err("the other file is the pool itself; name a different one").about(pool);
+    }
+    Ok(())
+}
+
+/// Refuses a local folder that holds the pool.
+pub(super) fn refuse_pool_inside(pool: &Location, folder: &Path) -> Outcome {
+    if let Location::Path(path) = pool
+        && let (Ok(path), Ok(top)) = (path.canonicalize(), folder.canonicalize())
+        && path.is_file()
+        && path.starts_with(top)
+    {
+        return Err("it holds the pool itself; name a different folder").about(folder.display());
     }
     Ok(())
 }
@@ -104,9 +117,14 @@ impl<'a, T: DeserializeOwned> Call<'a, T> {
     pub fn upload(&mut self, produce: impl FnOnce(&mut Self) -> Outcome) -> Outcome<T> {
         let Event::WantInput = self.next()? else { return Err(self.unexpected()) };
         produce(self)?;
-        interrupt::obey_if_pending();
-        self.connection.end_input().about(self.pool)?;
+        self.end_input()?;
         self.result()
+    }
+
+    /// Says that the input is whole.
+    pub fn end_input(&mut self) -> Outcome {
+        interrupt::obey_if_pending();
+        self.connection.end_input().about(self.pool)
     }
 
     pub fn send(&mut self, piece: Piece) -> Outcome {

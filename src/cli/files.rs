@@ -1,4 +1,4 @@
-//! `files`, and `create --from`.
+//! `files`.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -8,18 +8,17 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::args::{FilesVerb, Place};
-use super::call::{Call, ask, collect, refuse_pool};
+use super::call::{Call, ask, collect, refuse_pool, refuse_pool_inside};
 use super::failure::{About, Failure, Outcome};
 use super::output::Output;
 use super::source::Source;
 use super::target::Target;
 use super::text::{date, table};
-use super::{containers, interrupt, streams};
-use crate::commands::files::{FileAction, Files};
-use crate::commands::volumes::{Create, Created};
+use super::{interrupt, streams};
+use crate::commands::files::{FileAction, Files, PutTree};
 use crate::commands::{Command, Request};
 use crate::device::Location;
-use crate::ext4::{self, Entry, Keep, Kind, Skipped};
+use crate::ext4::{self, Entry, Keep, Kind, Merge, Skipped};
 
 const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
 /// How a server of any version turns down an option that it does not know.
@@ -50,8 +49,17 @@ pub(super) fn run(verb: FilesVerb, output: Output) -> Outcome {
         }
         FilesVerb::Get { place, local } if local == Path::new("-") => print(&place),
         FilesVerb::Get { place, local } => get(&place, &local, output),
-        FilesVerb::Put { place, local, mode, owner } => {
-            put(&place, &local, mode, owner)?;
+        FilesVerb::Put { place, local, mode, owner, unpack } => {
+            if local != Path::new("-") && local.is_dir() {
+                if unpack {
+                    return Err("it is a folder, not a tar; leave out --unpack").about(local.display());
+                }
+                put_tree(&place, &local, Merge { is_folder: true, mode, owner: Some(owner.unwrap_or_default()) })?;
+            } else if unpack {
+                put_tree(&place, &local, Merge { is_folder: false, mode, owner })?;
+            } else {
+                put(&place, &local, mode, owner)?;
+            }
             place.confirm("Wrote", output)
         }
         FilesVerb::Rm { place, recursive } => {
@@ -128,21 +136,14 @@ fn send<C: Command + Into<Request>>(pool: &Location, command: C, mut source: Sou
     })
 }
 
-/// Runs a `create` that takes a tar, which `source` is or becomes.
-pub(super) fn fill(pool: &Location, command: Create, source: &Path) -> Outcome<Created> {
-    if source == Path::new("-") || !source.is_dir() {
-        let tar = Source::open(source, pool)?;
-        if let Some(advice) = containers::tar_advice(&tar.ends().0, pool, &command.name, command.size, source) {
-            return Err(advice).about(&tar.name);
-        }
-        return send(pool, command, tar);
-    }
-    if let Location::Path(path) = pool
-        && let (Ok(path), Ok(folder)) = (path.canonicalize(), source.canonicalize())
-        && path.is_file()
-        && path.starts_with(folder)
-    {
-        return Err("it holds the pool itself; name a different folder").about(source.display());
-    }
-    Call::run(pool, command, false, |call| streams::upload(call, None, |tar| ext4::pack(source, tar).map_err(plain)))
+fn put_tree(place: &Place, local: &Path, merge: Merge) -> Outcome {
+    let (pool, command) = (&place.at.pool, PutTree { name: place.name.clone(), path: place.path.clone(), merge });
+    let warnings = if merge.is_folder {
+        refuse_pool_inside(pool, local)?;
+        Call::run(pool, command, false, |call| streams::upload(call, None, |tar| ext4::pack(local, tar).map_err(plain)))
+    } else {
+        send(pool, command, Source::open(local, pool)?)
+    };
+    warnings?.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(())
 }

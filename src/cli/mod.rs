@@ -6,6 +6,7 @@ mod containers;
 mod export;
 mod failure;
 mod files;
+mod fill;
 mod import;
 mod interrupt;
 mod logging;
@@ -88,8 +89,8 @@ fn run(verb: Verb, output: Output) -> Outcome {
         }
         Verb::Diff { at, a, b } => volumes::diff(&at.pool, a, b, output),
         Verb::Owners { at, offset, length } => pools::owners(&at.pool, offset, length, output),
-        Verb::Import { at, name, file, raw } => import::run(&at.pool, name, &file, raw, output),
-        Verb::Export { at, name, file } => export::run(&at.pool, name, &file, output),
+        Verb::Import(import) => import::run(import, output),
+        Verb::Export { at, name, file, format } => export::run(&at.pool, name, &file, format, output),
         Verb::Files(verb) => files::run(verb, output),
         Verb::Check { at, repair } => pools::check(&at.pool, repair, output),
         Verb::Scrub { at } => pools::scrub(&at.pool, output),

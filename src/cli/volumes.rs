@@ -6,6 +6,7 @@ use serde_json::json;
 use super::args::{self, FileSystem};
 use super::call::{ask, collect};
 use super::failure::Outcome;
+use super::fill::Order;
 use super::output::Output;
 use super::text::{size, table};
 use crate::commands::NewSize;
@@ -22,13 +23,14 @@ pub(super) fn announce(verb: &str, made: &VolumeInfo, output: Output) -> Outcome
 }
 
 pub(super) fn create(create: args::Create, output: Output) -> Outcome {
-    let args::Create { at, name, size, fs, from, inodes, fs_label, root_owner } = create;
+    let args::Create { at, name, size, fs, from, filler, inodes, fs_label, root_owner } = create;
     let recipe = Recipe { inodes, label: fs_label, root_owner };
-    let command = |filling| Create { name, size, filling, recipe };
-    let Created { volume, warnings } = match (from, fs) {
-        (Some(source), _) => super::files::fill(&at.pool, command(Filling::Archive), &source)?,
-        (None, FileSystem::Ext4) => ask(&at.pool, command(Filling::Ext4))?,
-        (None, FileSystem::None) => ask(&at.pool, command(Filling::Nothing))?,
+    let Created { volume, warnings } = match from {
+        Some(from) => Order { pool: &at.pool, name, size, recipe }.fill(&from, filler)?,
+        None => {
+            let filling = if fs == FileSystem::Ext4 { Filling::Ext4 } else { Filling::Nothing };
+            ask(&at.pool, Create { name, size: size.unwrap_or_default(), filling, recipe })?
+        }
     };
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     announce("Created", &volume, output)

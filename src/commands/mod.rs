@@ -13,6 +13,7 @@ mod shell;
 mod tests;
 mod turns;
 
+pub(crate) use catalogue::containers;
 pub(crate) use catalogue::{Command, Listing, NewSize, Request, files, images, pools, snapshots, volumes};
 pub(crate) use client::connection::{Connection, Event};
 pub(crate) use client::reach::start;

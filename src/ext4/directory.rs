@@ -114,7 +114,7 @@ impl<'f> Directory<'f> {
     }
 
     /// Moves the entries of an inline directory to a block.
-    fn leave_inode(&mut self) -> Result<(), Error> {
+    pub fn leave_inode(&mut self) -> Result<(), Error> {
         let (old, records) = (self.inode.raw.clone(), self.inode.inline_records()?);
         let parent = self.inode.clear_inline_folder()?;
         self.map = Map::default();

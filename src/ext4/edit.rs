@@ -41,7 +41,7 @@ impl Keep {
 }
 
 /// Sets the three entries of an ACL that a mode mirrors.
-fn chmod_acl(acl: &mut [u8], mode: u32) {
+pub(super) fn chmod_acl(acl: &mut [u8], mode: u32) {
     let [owner, group, mask, others] = [0x01, 0x04, 0x10, 0x20];
     let entries = acl.get_mut(4..).unwrap_or_default();
     let class = if entries.chunks_exact(8).any(|entry| entry.u16_at(0) == mask) { mask } else { group };

@@ -50,6 +50,8 @@ pub(crate) enum Error {
     FileDoesNotFit { needed: u64, free: u64 },
     #[error("the content does not fit: it needs a volume of about {} MiB", needed.div_ceil(1 << 20))]
     DoesNotFit { needed: u64 },
+    #[error("the image does not fit in a volume of {size}: give a larger {options}")]
+    ImageDoesNotFit { size: String, options: &'static str },
     #[error("cannot read the tar: {0}")]
     Archive(String),
     #[error("{path}: {problem}")]
@@ -96,6 +98,8 @@ pub(crate) enum PathProblem {
     BadAttributes,
     #[error("the device number is out of range")]
     BadDevice,
+    #[error("it is a whiteout that names nothing, . or ..")]
+    BadWhiteout,
     #[error("too many entries to hold in memory: ask for less at a time")]
     TooManyEntries,
 }

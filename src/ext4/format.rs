@@ -75,9 +75,7 @@ impl Recipe {
             return Err(Error::TooManyInodes { most: most_inodes(size) });
         }
         let mut options = options();
-        let label = self.label.as_deref().unwrap_or_default().as_bytes();
-        let place = options.volume_name.get_mut(..label.len()).filter(|_| !label.contains(&0));
-        place.ok_or(Error::BadLabel)?.copy_from_slice(label);
+        options.volume_name = self.padded_label()?;
         if size > SEED_SIZE {
             options.journal = JournalSize::Blocks(LARGE_JOURNAL_BLOCKS);
         } else if let Some(inodes) = self.inodes {
@@ -90,6 +88,12 @@ impl Recipe {
             image = spread(&image, &layout, self.inodes, disk)?;
         }
         Ok(image.write_to(disk)?)
+    }
+
+    pub fn padded_label(&self) -> Result<[u8; 16], Error> {
+        let (label, mut padded) = (self.label.as_deref().unwrap_or_default().as_bytes(), [0; 16]);
+        padded.get_mut(..label.len()).filter(|_| !label.contains(&0)).ok_or(Error::BadLabel)?.copy_from_slice(label);
+        Ok(padded)
     }
 
     pub(super) fn give_root(&self, disk: &dyn Disk) -> Result<(), Error> {

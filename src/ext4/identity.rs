@@ -48,9 +48,14 @@ fn renewable(disk: &dyn Disk) -> Result<Option<Superblock>, Error> {
 
 /// Gives a cleanly unmounted ext4 a new UUID. For any other content it writes nothing and returns false.
 pub(super) fn renew_uuid(disk: &dyn Disk) -> Result<bool, Error> {
+    renew_identity(disk, None)
+}
+
+/// The same, and it also sets the label.
+pub(super) fn renew_identity(disk: &dyn Disk, label: Option<[u8; 16]>) -> Result<bool, Error> {
     let Some(old) = renewable(disk)? else { return Ok(false) };
     let uuid = Uuid::new_v4().into_bytes();
-    let new = renewed(&old, &uuid);
+    let new = renewed(&old, &uuid, label);
     let backup = first_backup(disk, &old)?;
     // Descriptor checksums from before metadata_csum cover the UUID itself.
     if old.seed.is_none() && old.has(Feature::GROUP_CHECKSUM) {
@@ -64,7 +69,7 @@ pub(super) fn renew_uuid(disk: &dyn Disk) -> Result<bool, Error> {
     }
     // e2fsck compares the first backup with the primary. The later ones stay consistent under the old UUID.
     if let Some((group, backup)) = backup {
-        disk.write_at(old.offset_of(old.group_start(group)), &renewed(&backup, &uuid).sealed())?;
+        disk.write_at(old.offset_of(old.group_start(group)), &renewed(&backup, &uuid, label).sealed())?;
     }
     disk.write_at(superblock::OFFSET, &new.sealed())?;
     Ok(true)
@@ -79,9 +84,10 @@ fn can_renew(sb: &Superblock) -> bool {
     !(external_journal || hashed_values || unknown || sb.has(Feature::STABLE_INODES))
 }
 
-fn renewed(old: &Superblock, uuid: &[u8; 16]) -> Superblock {
+fn renewed(old: &Superblock, uuid: &[u8; 16], label: Option<[u8; 16]>) -> Superblock {
     let mut new = old.clone();
     new.raw[at::UUID..][..16].copy_from_slice(uuid);
+    label.inspect(|label| new.raw[at::LABEL..][..16].copy_from_slice(label));
     if let Some(seed) = old.seed {
         new.enable(Feature::CHECKSUM_SEED);
         new.raw.set_u32(at::CHECKSUM_SEED, seed);

@@ -23,13 +23,16 @@ mod filesystem;
 mod format;
 mod group;
 mod identity;
+mod import;
 mod indirect;
 mod inline;
 mod inode;
 mod inspect;
 mod journal;
+mod layer;
 mod local;
 mod map;
+mod merge;
 mod names;
 mod partitions;
 mod populate;
@@ -42,19 +45,22 @@ mod superblock;
 pub(crate) mod tests;
 mod walk;
 mod warnings;
+mod whiteouts;
 mod xattr;
 mod xattr_entries;
 
 use std::io;
 
-pub(crate) use archive::{Packing, is_tar, unread_packing};
+pub(crate) use archive::{Packing, decompressed, is_tar, packing_of, unread_packing};
 pub(crate) use attributes::Kind;
 pub(crate) use edit::{Keep, put, remove};
 pub(crate) use error::Error;
 pub(crate) use format::{Recipe, format};
 pub(crate) use identity::{Identity, UuidChoice, identify_clone};
 pub(crate) use inspect::{Entry, get, list};
+pub(crate) use layer::apply_layer;
 pub(crate) use local::{Skipped, copy_file, pack, unpack};
+pub(crate) use merge::{Merge, put_tree};
 
 /// The longest single read or write, in bytes.
 const MAX_RUN: usize = 4 << 20;

@@ -5,14 +5,11 @@ use std::io::{self, Read};
 
 use super::admit::{ContainerSigns, admit};
 use super::archive::{Body, Member, Reader};
-use super::attributes::{Attributes, Kind};
 use super::bytes::Fields;
-use super::content::DataWriter;
-use super::directory::Directory;
-use super::error::PathProblem;
 use super::filesystem::Filesystem;
 use super::format::{BLOCK, MAX_SIZE, Recipe};
-use super::inode::{BODY, Inode, ROOT};
+use super::import::{Import, Manner};
+use super::inode::BODY;
 use super::superblock::{self, Superblock, at};
 use super::{Disk, Error};
 
@@ -28,7 +25,7 @@ impl Recipe {
 pub(super) fn fill(disk: &dyn Disk, recipe: &Recipe, tar: &mut dyn Read) -> Result<Vec<String>, Error> {
     let (mut reader, mut needs) = (Reader::of_any_writer(tar)?, Needs::default());
     let result = Filesystem::change(disk, |fs| {
-        let mut import = Import { fs, writer: DataWriter::new(fs), parent: None };
+        let mut import = Import::new(fs, Manner::Extract);
         let mut signs = ContainerSigns::default();
         while let Some(mut member) = reader.next()? {
             admit(&mut member, &mut reader.warnings);
@@ -45,107 +42,6 @@ pub(super) fn fill(disk: &dyn Disk, recipe: &Recipe, tar: &mut dyn Read) -> Resu
         needs.add(&member).map_err(|error| error.at(&member.path))?;
     }
     Err(Error::DoesNotFit { needed: needs.volume_size(recipe, disk.size())? })
-}
-
-struct Import<'f> {
-    fs: &'f Filesystem<'f>,
-    writer: DataWriter<'f>,
-    /// The last member's folder, and its path.
-    parent: Option<(Vec<u8>, Directory<'f>)>,
-}
-
-impl<'f> Import<'f> {
-    fn add(&mut self, member: &Member, reader: &mut Reader<'_>) -> Result<(), Error> {
-        let mut names = member.names()?;
-        let Some(name) = names.pop() else {
-            self.parent = None;
-            return match member.body {
-                Body::Folder => self.update(self.fs.inode(ROOT)?, member, reader),
-                _ => Err(PathProblem::IsAFolder.into()),
-            };
-        };
-        let path = names.join(&b'/');
-        let mut parent = match self.parent.take() {
-            Some((known, parent)) if known == path => parent,
-            _ => self.open_folder(&names)?,
-        };
-        self.add_to(&mut parent, name, member, reader)?;
-        self.parent = Some((path, parent));
-        Ok(())
-    }
-
-    /// A tar need not list a folder before its contents, or at all. Making one leaves its parent's times alone.
-    fn open_folder(&self, names: &[&[u8]]) -> Result<Directory<'f>, Error> {
-        let (fs, attributes) = (self.fs, Attributes::new(0o755, 0, 0));
-        let mut folder = Directory::open(fs, fs.inode(ROOT)?)?;
-        for (index, name) in names.iter().enumerate() {
-            let inode = match folder.lookup(name)?.map(|number| fs.inode(number)).transpose()? {
-                None => fs.make_folder(&mut folder, name, &attributes)?,
-                Some(link) if link.kind == Kind::Symlink => self.follow(&names[..=index].join(&b'/'), &attributes)?,
-                Some(inode) => inode,
-            };
-            folder = Directory::open(fs, inode)?;
-        }
-        Ok(folder)
-    }
-
-    /// Where a link leads, which is made a folder if it is missing.
-    fn follow(&self, path: &[u8], attributes: &Attributes) -> Result<Inode, Error> {
-        let resolved = self.fs.resolve(path, true, Some(attributes))?;
-        if let Some(inode) = resolved.inode {
-            return Ok(inode);
-        }
-        let (parent, name) = resolved.entry.ok_or(PathProblem::NotFound)?;
-        self.fs.make_folder(&mut Directory::open(self.fs, self.fs.inode(parent)?)?, &name, attributes)
-    }
-
-    fn add_to(
-        &mut self,
-        parent: &mut Directory<'_>,
-        name: &[u8],
-        member: &Member,
-        reader: &mut Reader<'_>,
-    ) -> Result<(), Error> {
-        let (fs, attributes) = (self.fs, &Attributes { xattrs: Vec::new(), ..member.attributes });
-        let mut inode;
-        match &member.body {
-            Body::Folder => {
-                let folder = match parent.lookup(name)?.map(|number| fs.inode(number)).transpose()? {
-                    Some(folder) if folder.kind == Kind::Folder => folder,
-                    _ => fs.make_folder(parent, name, attributes)?,
-                };
-                return self.update(folder, member, reader);
-            }
-            Body::HardLink(target) => {
-                let inode = fs.resolve(target, false, None).and_then(|resolved| Ok(resolved.existing()?));
-                return fs.hard_link(parent, name, inode.map_err(|error| error.at(target))?);
-            }
-            Body::File { size, regions } => {
-                inode = fs.new_inode(Kind::File, attributes)?;
-                for region in regions {
-                    self.writer.copy(region.clone(), |buffer| reader.read(buffer))?;
-                }
-                self.writer.finish(&mut inode, *size)?;
-            }
-            Body::Symlink(target) => {
-                inode = fs.new_inode(Kind::Symlink, &Attributes { permissions: 0o777, ..attributes.clone() })?;
-                fs.set_target(&mut inode, target)?;
-            }
-            Body::Special(kind, device) => {
-                inode = fs.new_inode(*kind, attributes)?;
-                inode.set_device(*device)?;
-            }
-        }
-        fs.set_most_xattrs(&mut inode, member, &mut reader.warnings)?;
-        fs.save(&mut inode)?;
-        fs.link(parent, name, &inode)
-    }
-
-    fn update(&self, mut folder: Inode, member: &Member, reader: &mut Reader<'_>) -> Result<(), Error> {
-        folder.set_attributes(&member.attributes);
-        self.fs.set_most_xattrs(&mut folder, member, &mut reader.warnings)?;
-        self.fs.save(&mut folder)
-    }
 }
 
 /// What the members take, by an estimate that errs upwards.

@@ -30,6 +30,7 @@ pub(super) mod at {
     pub const INCOMPAT: usize = 0x60;
     pub const RO_COMPAT: usize = 0x64;
     pub const UUID: usize = 0x68;
+    pub const LABEL: usize = 0x78;
     pub const RESERVED_DESCRIPTOR_BLOCKS: usize = 0xce;
     pub const JOURNAL_INODE: usize = 0xe0;
     pub const LAST_ORPHAN: usize = 0xe8;

@@ -5,6 +5,7 @@ use super::manage::{disk_size, volume_size};
 use super::name::{Base, Name, Path, invalid, shown};
 use super::resolve::{find, find_any, home_of, is_leftover, is_snapshot, parent_of, text_of};
 use super::users::User;
+use super::write_behind::write_behind;
 use super::{Content, Pool, VolumeInfo};
 use crate::ext4;
 use crate::fs::format::{Cookie, Flags, InodeKind};
@@ -60,15 +61,15 @@ fn entry_of<'a>(names: Namespace<'_>, name: Name<'a>) -> Try<(Cookie, &'a [u8])>
 impl Pool {
     /// Makes a volume. `size` is rounded up to 4 KiB. The name appears only once the content is durable.
     pub async fn create(&self, name: &str, size: u64, content: Content) -> Result<VolumeInfo> {
-        let fill = |disk: &dyn ext4::Disk| match content {
-            Content::Empty => Ok(None),
-            Content::Ext4 => Ok(ext4::format(disk).map(|()| None)?),
+        let fill = async |file: &File| match content {
+            Content::Empty => Ok(()),
+            Content::Ext4 => Ok(ext4::format(&Blocking::new(file).await?)?),
         };
-        self.create_filled(name, size, fill).await
+        self.create_with(name, size, fill).await
     }
 
     pub(crate) async fn create_filled(&self, name: &str, size: u64, fill: impl Filler) -> Result<VolumeInfo> {
-        let fill = async |file: &File| match fill(&Blocking::new(file).await?)? {
+        let fill = async |file: &File| match write_behind(file, &Blocking::new(file).await?, fill)? {
             Some(size) => file.truncate(disk_size(size)?).await,
             None => Ok(()),
         };

@@ -70,6 +70,7 @@ impl From<ext4::Error> for Error {
             | Ext4::OutOfInodes
             | Ext4::TooFewInodes { .. }
             | Ext4::FileDoesNotFit { .. }
+            | Ext4::ImageDoesNotFit { .. }
             | Ext4::DoesNotFit { .. } => ErrorKind::NoSpace,
             _ => ErrorKind::Invalid,
         };

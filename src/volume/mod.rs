@@ -3,6 +3,7 @@
 mod catalogue;
 mod content;
 mod describe;
+mod drafts;
 mod handle;
 mod inspect;
 mod manage;
@@ -10,11 +11,13 @@ mod name;
 mod resolve;
 mod snapshots;
 mod users;
+mod write_behind;
 
 use std::sync::Arc;
 
 pub use content::Content;
 pub use describe::{ListFilter, VolumeInfo};
+pub(crate) use drafts::Frozen;
 pub use handle::Volume;
 pub use inspect::{Owner, ScrubReport};
 pub(crate) use name::check_path;

@@ -52,10 +52,8 @@ fn nbdinfo_nbdcopy_and_qemu_agree() {
     assert_eq!([&map[1]["offset"], &map[1]["length"], &map[1]["type"]], [&json!(MIB), &json!(2 * MIB), &json!(0)]);
 
     program("qemu-img convert -f raw -O qcow2").args([&a, &qcow2]).succeeds();
-    assert_says(
-        &pool.command("import", &["c", &qcow2]).fails(),
-        "qemu-img convert -n --target-is-zero -f qcow2 -O raw",
-    );
+    pool.run("import", &["c", &qcow2]);
+    assert!(pool.content("c") == content);
     program("qemu-img convert -n --target-is-zero -f qcow2 -O raw").args([&qcow2, &b]).succeeds();
     program("qemu-img compare -f raw -F raw").args([&image, &b]).succeeds();
 

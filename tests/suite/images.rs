@@ -51,21 +51,21 @@ fn a_pipe_is_padded_to_whole_pages_and_its_zeroes_take_no_space() {
 #[test]
 fn containers_are_refused_with_the_command_that_converts_them() {
     let pool = TestPool::new();
-    let mut qcow2 = [&b"QFI\xfb\0\0\0\x03"[..], &[0; 4088]].concat();
-    qcow2[24..32].copy_from_slice(&GIB.to_be_bytes());
-    fs::write(pool.file("my disk"), &qcow2).unwrap();
+    let mut qcow = [&b"QFI\xfb\0\0\0\x01"[..], &[0; 4088]].concat();
+    qcow[24..32].copy_from_slice(&GIB.to_be_bytes());
+    fs::write(pool.file("my disk"), &qcow).unwrap();
     let line = pool.command("import", &["a b", "my disk"]).fails();
     assert_says(&line, "'a b' --size 1073741824 --fs none && qemu-img convert");
-    assert_says(&line, "-f qcow2 -O raw 'my disk' nbd://127.0.0.1/a%20b");
+    assert_says(&line, "-f qcow -O raw 'my disk' nbd://127.0.0.1/a%20b");
     for (head, hint) in
-        [(&b"KDMV"[..], "-f vmdk"), (b"vhdxfile", "-f vhdx"), (b"\x1f\x8b\x08", "gzip -dc"), (b"", "empty")]
+        [(&b"KDMV"[..], "-f vmdk"), (b"vhdxfile", "-f vhdx"), (b"\x02\x21\x4c\x18", "lz4 -dc"), (b"", "empty")]
     {
         fs::write(pool.file("other"), head).unwrap();
         assert_says(&pool.command("import", &["v", "-"]).stdin(File::open(pool.file("other")).unwrap()).fails(), hint);
     }
     assert!(pool.names(&[]).is_empty());
     pool.run("import", &["v", "my disk", "--raw"]);
-    assert!(pool.content("v") == qcow2);
+    assert!(pool.content("v") == qcow);
 }
 
 #[test]

@@ -12,15 +12,15 @@ use source::{Module, Source};
 const ORDER: &[(&str, &str)] = &[
     (
         "",
-        "simulator fuzz > cli > server > nbd > commands > export > volume > ext4 check > fs > iam btree hashtree > node \
+        "simulator fuzz > cli > server > nbd > commands > export > image > volume > ext4 check > fs > iam btree hashtree > node \
          > softdep > device > runtime > size",
     ),
     (
         "cli",
-        "import > volumes pools > files export top manual > streams source target containers > args call \
+        "import > volumes pools > files fill export top manual > streams source target containers > args call \
          > output logging > interrupt failure text",
     ),
-    ("cli/args", "files > pool values"),
+    ("cli/args", "files images > pool values"),
     ("server", "run > front front_ends > metrics > daemon > plan policy startup systemd > config process worker"),
     ("server/config", "args file > settings"),
     ("server/metrics", "reading"),
@@ -30,7 +30,7 @@ const ORDER: &[(&str, &str)] = &[
     ("nbd/protocol", "handshake > option_reply reply > request > context error fields"),
     ("commands", "client > listener > converse > catalogue > protocol > turns shell"),
     ("commands/client", "reach > giving_way > connection > offline"),
-    ("commands/catalogue", "files images pools snapshots volumes > command new_size streams"),
+    ("commands/catalogue", "containers > files images pools snapshots volumes > command new_size streams"),
     ("commands/protocol", "peer > message wire"),
     ("commands/turns", "queue > ceph > pass trust > locks"),
     (
@@ -42,6 +42,13 @@ const ORDER: &[(&str, &str)] = &[
         "engine > scrub > file > driver > state > sweep roles > names > map > shares > tree > space > store watch \
          > stall > error format report",
     ),
+    ("image", "container qcow2 > registry > digest read_ahead spool > problem"),
+    (
+        "image/container",
+        "source > recognise > docker_archive > oci > image > layer > store > archive documents > platform",
+    ),
+    ("image/qcow2", "reader > chain writer > tables > header > host > run"),
+    ("image/registry", "download > client > login roots > http credentials > challenge proxy reference retry"),
     ("export/net", "door > io listeners lobby > address socket"),
     ("export/settings", "rules > access > values"),
 ];

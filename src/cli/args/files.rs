@@ -29,19 +29,22 @@ pub(in crate::cli) enum FilesVerb {
         #[arg(default_value = "-")]
         local: PathBuf,
     },
-    /// Copy a file in, making missing folders and replacing what is there
+    /// Copy in a file, or what a folder or a tar holds, making missing folders and replacing what is there
     Put {
         #[command(flatten)]
         place: Place,
         /// Where it comes from; - is stdin
         #[arg(default_value = "-")]
         local: PathBuf,
-        /// In octal [default: that of LOCAL; from stdin that of the old file, or 644]
+        /// In octal; in a folder or a tar, for the regular files [default: that of LOCAL; from stdin that of the old file, or 644]
         #[arg(long, value_parser = mode)]
         mode: Option<u32>,
-        /// In numbers, since names mean something else inside the volume [default: 0:0; from stdin that of the old file]
+        /// In numbers, since names mean something else inside the volume [default: 0:0; from stdin that of the old file; in a tar its own]
         #[arg(long, value_name = "UID:GID", value_parser = owner)]
         owner: Option<(u32, u32)>,
+        /// LOCAL is a tar, plain or compressed: unpack it in the folder PATH
+        #[arg(long)]
+        unpack: bool,
     },
     /// Remove a file, a link or a folder
     #[command(visible_alias = "remove")]

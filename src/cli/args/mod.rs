@@ -1,6 +1,7 @@
 //! The grammar of the command line. The comments here are its help texts and manual pages.
 
 mod files;
+mod images;
 mod pool;
 mod values;
 
@@ -10,6 +11,7 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 pub(super) use files::{FilesVerb, Place};
+pub(super) use images::{Filler, ImageFormat, Import};
 use pool::At;
 use values::{key_and_value, new_size, owner, seconds};
 
@@ -227,19 +229,9 @@ pub(super) enum Verb {
         #[arg(value_parser = parse_size)]
         length: u64,
     },
-    /// Make a volume from a raw image
-    Import {
-        #[command(flatten)]
-        at: At,
-        /// The new volume
-        name: String,
-        /// A file, a block device, or - for stdin
-        file: PathBuf,
-        /// Take the bytes as they are, even if they look like qcow2 or another container
-        #[arg(long)]
-        raw: bool,
-    },
-    /// Write a volume or a snapshot out as a raw image
+    /// Make a volume from a disk image: raw, qcow2, or either one compressed
+    Import(Import),
+    /// Write a volume or a snapshot out as a disk image
     Export {
         #[command(flatten)]
         at: At,
@@ -247,6 +239,9 @@ pub(super) enum Verb {
         name: String,
         /// A file, a block device, or - for stdout
         file: PathBuf,
+        /// The image's format
+        #[arg(long, value_enum, default_value = "raw")]
+        format: ImageFormat,
     },
     /// Read and change files inside an ext4 volume, without mounting it
     #[command(subcommand)]
@@ -282,15 +277,18 @@ pub(super) struct Create {
     pub at: At,
     /// The new volume
     pub name: String,
-    /// Its size; only what is written takes space
-    #[arg(long, value_parser = parse_size)]
-    pub size: u64,
+    /// Its size; only what is written takes space [default with --from: 64G, or more for a large source]
+    #[arg(long, value_parser = parse_size, required_unless_present = "from")]
+    pub size: Option<u64>,
     /// Its file system
     #[arg(long, value_enum, default_value = "ext4")]
     pub fs: FileSystem,
-    /// Fill it from a folder or a tar (plain or compressed; - for stdin)
-    #[arg(long, value_name = "DIR|TAR")]
+    /// Fill it from a folder or a tar (plain or compressed; - for stdin), or from a container image: docker://REF,
+    /// oci:DIR[:TAG], oci-archive:FILE[:TAG] or docker-archive:FILE[:NAME]
+    #[arg(long, value_name = "DIR|TAR|IMAGE")]
     pub from: Option<PathBuf>,
+    #[command(flatten)]
+    pub filler: Filler,
     /// How many files and folders it can hold [default: by its size]
     #[arg(long, value_name = "COUNT")]
     pub inodes: Option<u32>,

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::command::{Command, Context, Listing};
 use super::streams::{Output, with_input};
 use crate::Result;
-use crate::ext4::{self, Entry, Keep};
+use crate::ext4::{self, Entry, Keep, Merge};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -72,4 +72,31 @@ impl Command for Files {
 
 impl Listing for Files {
     type Item = Entry;
+}
+
+/// Unpacks the tar that the client sends.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PutTree {
+    pub name: String,
+    pub path: OsString,
+    pub merge: Merge,
+}
+
+impl Command for PutTree {
+    /// Warnings.
+    type Output = Vec<String>;
+
+    fn streams(&self) -> bool {
+        true
+    }
+
+    async fn run(self, Context { pool, peer, .. }: Context<'_, '_>) -> Result<Vec<String>> {
+        let mut warnings = Vec::new();
+        let unpack = |disk: &dyn ext4::Disk| {
+            warnings = with_input(peer, |tar| ext4::put_tree(disk, self.path.as_bytes(), tar, self.merge))?;
+            Ok(())
+        };
+        pool.edit(&self.name, unpack).await.map(|()| warnings)
+    }
 }

@@ -3,6 +3,7 @@
 //! A new one goes into the file of its subject, and its name into the list below.
 
 mod command;
+pub(crate) mod containers;
 pub(crate) mod files;
 pub(crate) mod images;
 mod new_size;
@@ -81,6 +82,8 @@ requests! {
     Import(images::Import),
     Export(images::Export),
     Files(files::Files),
+    PutTree(files::PutTree),
+    CreateFromLayers(containers::CreateFromLayers),
     Grow(pools::Grow),
     Owners(pools::Owners),
     ;

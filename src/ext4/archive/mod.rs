@@ -15,7 +15,7 @@ mod xattrs;
 use std::io::{self, Read};
 use std::ops::Range;
 
-pub(crate) use decompress::unread_packing;
+pub(crate) use decompress::{decompressed, packing_of, unread_packing};
 pub(crate) use header::is_tar;
 pub(crate) use packing::Packing;
 pub(super) use reader::Reader;

@@ -1,6 +1,6 @@
 //! Reading a tar in the old, ustar, GNU, star or PAX format.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::ops::Range;
 
 use super::decompress::{decompress, is_trailing};
@@ -29,6 +29,8 @@ pub(in crate::ext4) struct Reader<'a> {
     /// Whether the tar may end here without its mark.
     may_end: bool,
     needs_end_mark: bool,
+    /// A digest vouches for its length.
+    is_layer: bool,
     pub accounts: Accounts,
     pub warnings: Warnings,
 }
@@ -58,17 +60,27 @@ impl<'a> Reader<'a> {
 
     /// It also takes an end between two members.
     pub fn of_any_writer(source: &'a mut dyn Read) -> Result<Self, Error> {
-        Ok(Self {
-            source: decompress(source)?,
+        decompress(source).map(Self::over)
+    }
+
+    /// For a container's layer, which is not compressed. It may be empty, and some tools end it with its last data.
+    pub fn of_layer(source: &'a mut dyn Read) -> Self {
+        Self { may_end: true, is_layer: true, ..Self::over(Box::new(BufReader::new(source))) }
+    }
+
+    fn over(source: Box<dyn BufRead + 'a>) -> Self {
+        Self {
+            source,
             unread: 0,
             padding: 0,
             sized_link: None,
             global: Records::default(),
             may_end: false,
             needs_end_mark: false,
+            is_layer: false,
             accounts: Accounts::default(),
             warnings: Warnings::default(),
-        })
+        }
     }
 
     /// Reads some of the current member's data. Zero means that there is no more.
@@ -119,13 +131,16 @@ impl<'a> Reader<'a> {
     /// Passes over what is left of the last member. `None` is the end.
     fn header(&mut self) -> Result<Option<Header>, Error> {
         loop {
-            let skipped = std::mem::take(&mut self.unread).saturating_add(std::mem::take(&mut self.padding));
-            if io::copy(&mut self.source.by_ref().take(skipped), &mut io::sink()).map_err(failed)? < skipped {
+            let unread = std::mem::take(&mut self.unread);
+            let skipped = unread.saturating_add(std::mem::take(&mut self.padding));
+            let least = if self.is_layer { unread } else { skipped };
+            if io::copy(&mut self.source.by_ref().take(skipped), &mut io::sink()).map_err(failed)? < least {
                 return Err(truncated());
             }
             let (header, length) = self.record().map_err(failed)?;
             match (is_zero(&header.0), length == RECORD) {
                 (true, true) => return self.read_past_end().map(|()| None),
+                (true, false) if self.may_end && self.is_layer => return Ok(None),
                 (true, false) if self.may_end && !self.needs_end_mark => {
                     self.warnings.add(Warning::NoEndMark, &[]);
                     return Ok(None);

@@ -2,8 +2,6 @@
 
 use std::io::Write;
 
-use ruzstd::encoding::{CompressionLevel, compress_to_vec};
-
 use super::*;
 
 fn attempt(size: u64, mut tar: &[u8]) -> Result<(), Error> {
@@ -17,7 +15,9 @@ pub(super) fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 pub(super) fn zstd(bytes: &[u8]) -> Vec<u8> {
-    compress_to_vec(bytes, CompressionLevel::Fastest)
+    let mut encoder = ::zstd::Encoder::new(Vec::new(), 1).unwrap();
+    encoder.include_checksum(true).and_then(|()| encoder.write_all(bytes)).unwrap();
+    encoder.finish().unwrap()
 }
 
 #[test]

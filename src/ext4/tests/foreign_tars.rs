@@ -267,7 +267,7 @@ fn only_the_last_extended_header_counts() {
 fn container_images_and_layers_are_pointed_out() {
     Made::from(&[plain("manifest.json", b"[]"), plain("a/b/layer.tar", b"")]).assert_warns(&[]);
     for layer in ["1a2b/layer.tar", "./blobs/sha256/1a2b"] {
-        Made::from(&[plain(layer, b""), plain("manifest.json", b"[]")]).assert_warns(&["docker export"]);
+        Made::from(&[plain(layer, b""), plain("manifest.json", b"[]")]).assert_warns(&["docker-archive:FILE"]);
     }
     let made = Made::from(&[plain("etc/.wh.motd", b""), plain("var/.wh..wh..opq", b"")]);
     assert!(made.items.contains_key("etc/.wh.motd"));

@@ -74,6 +74,17 @@ fn old_data_never_shows() {
 }
 
 #[test]
+fn a_draft_shows_with_its_content_and_labels_or_not_at_all() {
+    for zeroes_cheaply in [false, true] {
+        let publish = |name: &str| Step::Command(Command::Publish(name.into(), 24));
+        let remove = Step::Command(Command::Remove("a".into()));
+        let mut story = Story::new(zeroes_cheaply, |setting| setting.geometry = Geometry::tiny(3));
+        let script = vec![publish("new/volume"), publish("a@one"), publish("a@two"), publish("a@one"), remove];
+        assert_eq!(story.tell(script, Cuts::Every, Ending::PowerCut), 0);
+    }
+}
+
+#[test]
 fn a_trimmed_block_is_not_reused_early() {
     for zeroes_cheaply in [false, true] {
         let mut story = Story::new(zeroes_cheaply, |_| ());

@@ -20,6 +20,8 @@ const FILLED: std::ops::Range<usize> = 0..8;
 pub(in crate::simulator) enum Command {
     /// With a size in sectors, and a first write before the name appears.
     Create(String, usize),
+    /// The same from a draft, with labels. Under NAME@TAG it becomes a snapshot, as a container's layers do.
+    Publish(String, usize),
     Remove(String),
     Rename(String, String),
     Link(String, String),
@@ -48,6 +50,10 @@ fn random_name(rng: &mut Rng) -> String {
         rng.char('p'..='z'),
         "-".repeat(pick(rng, &[0, 40, 70]))
     )
+}
+
+fn published_labels() -> [(String, String); 2] {
+    [("short".into(), "v".into()), ("long".into(), "v".repeat(700))]
 }
 
 impl Command {
@@ -109,6 +115,19 @@ impl Catalogue {
             Command::Create(name, sectors) => {
                 name_new(name, time)?;
                 let (labels, log) = (<_>::default(), filled(Log::default()));
+                next.volumes.insert(
+                    time,
+                    VolumeModel { id: None, sectors: *sectors, labels, shared: false, log, copied: None },
+                );
+            }
+            Command::Publish(name, sectors) => {
+                match name.split_once('@') {
+                    Some((volume, tag)) => {
+                        next.snapshots.insert((listing[volume], tag.into()), time).is_none().then_some(())?
+                    }
+                    None => drop(name_new(name, time)?),
+                }
+                let (labels, log) = (published_labels().into(), filled(Log::default()));
                 next.volumes.insert(
                     time,
                     VolumeModel { id: None, sectors: *sectors, labels, shared: false, log, copied: None },
@@ -193,6 +212,19 @@ async fn execute(
     let (mut damage, mut made) = (Vec::new(), None);
     match command {
         Command::Create(name, size) => made = Some(pool.create_with(name, bytes(*size), fill).await?),
+        Command::Publish(name, size) => {
+            let draft = pool.empty_draft(bytes(*size)).await?;
+            fill(&draft.0).await?;
+            made = Some(match name.contains('@') {
+                true => {
+                    let frozen = draft.freeze().await?;
+                    // The next layer, which must not show.
+                    draft.0.overwrite(0, payload(0, FILLED)[..].into()).await?;
+                    pool.publish_frozen(name, &frozen, &published_labels()).await?
+                }
+                false => pool.publish_draft(name, &draft, &published_labels()).await?,
+            });
+        }
         Command::Snapshot(name) => made = Some(pool.snapshot(name).await?),
         Command::Clone(source, name) => made = Some(pool.clone_volume(source, name, true).await?),
         Command::Remove(name) => pool.remove(name, true).await?,

@@ -1,7 +1,7 @@
 //! Tars and other containers, as real tools write them.
 
 mod random;
-mod tree;
+pub mod tree;
 
 use std::fs;
 use std::path::Path;
@@ -11,7 +11,7 @@ use crate::support::*;
 
 /// Runs a script beside the pool, with `softpool` on its path.
 #[track_caller]
-fn shell(pool: &TestPool, script: &str) {
+pub fn shell(pool: &TestPool, script: &str) {
     let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH").unwrap());
     let mut command = Command::new("bash");
     command.current_dir(pool.folder()).env("PATH", path).env("LC_ALL", "C.UTF-8");
@@ -19,7 +19,7 @@ fn shell(pool: &TestPool, script: &str) {
 }
 
 /// Whether it succeeded, and its stderr.
-fn output_of(command: &mut Command) -> (bool, String) {
+pub fn output_of(command: &mut Command) -> (bool, String) {
     let output = command.output().unwrap();
     let said = String::from_utf8(output.stderr).unwrap();
     assert!(matches!(output.status.code(), Some(0 | 1)), "{command:?}: {}: {said}", output.status);
@@ -46,7 +46,7 @@ fn warnings_about_a_tar_reach_the_user() {
         fs::write(pool.file("tar"), builder.into_inner().unwrap()).unwrap();
         let (is_made, said) = output_of(&mut pool.command("create", &["v", "--size", "16M", "--from", "tar"]));
         assert!(is_made && said.lines().all(|line| line.starts_with("softpool: warning: ")), "{said}");
-        ["docker export", ".wh.gone", "com.apple.provenance"].iter().for_each(|part| assert_says(&said, part));
+        ["docker-archive:FILE", ".wh.gone", "com.apple.provenance"].iter().for_each(|part| assert_says(&said, part));
     });
 }
 
@@ -57,7 +57,8 @@ fn import_names_containers_by_their_first_or_last_sector() {
     for (content, hint) in [
         (b"\x3a\xff\x26\xed\x01\0".to_vec(), "simg2img image raw.img && softpool import"),
         (b"7z\xbc\xaf\x27\x1c".to_vec(), "7z x -so image | softpool import"),
-        (b"\x50\x2a\x4d\x18\x04\0\0\0".to_vec(), "zstd -dc image |"),
+        (b"\x89LZO\0".to_vec(), "lzop -dc image |"),
+        (b"\x50\x2a\x4d\x18\x04\0\0\0".to_vec(), "ends too early"),
         (at_end(b"conectix"), "-f vpc"),
         (at_end(b"koly\0\0\0\x04"), "-f dmg"),
     ] {
@@ -71,15 +72,22 @@ fn import_names_containers_by_their_first_or_last_sector() {
 
 #[test]
 #[ignore = "needs GNU tar, bsdtar, unzip and compressors"]
-fn the_advice_for_a_packed_image_imports_it() {
+fn a_packed_image_is_read_or_the_advice_imports_it() {
     let (pool, image) = (TestPool::new(), noise(1, 64 << 10));
     fs::write(pool.file("raw"), &image).unwrap();
-    let streams = ["gzip", "bzip2 -1", "xz", "xz --format=lzma", "lzip", "zstd", "lz4", "lz4 -l"];
+    let read =
+        ["gzip", "bzip2 -1", "xz", "xz --format=lzma", "lzip", "zstd", "lz4"].map(|tool| format!("{tool} -c raw"));
     let archives = ["tar -S", "tar --format=v7", "bsdtar --format=zip", "bsdtar --format=newc", "bsdtar --format=odc"];
-    let streams = streams.iter().map(|tool| format!("{tool} -c raw"));
-    for pack in streams.chain(archives.iter().map(|tool| format!("{tool} -cf - raw"))) {
+    let others = ["lz4 -l -c raw", "tar -czf - raw", "xz -c raw | gzip", "bsdtar --format=zip -cf - raw | zstd"];
+    let unread = archives.iter().map(|tool| format!("{tool} -cf - raw")).chain(others.map(String::from));
+    for pack in read.iter().cloned().chain(unread) {
         shell(&pool, &format!("{pack} > 'my image'"));
-        shell(&pool, advised(&pool.command("import", &["v", "my image"]).fails()));
+        let mut import = pool.command("import", &["v", "my image"]);
+        if read.contains(&pack) {
+            import.succeeds();
+        } else {
+            shell(&pool, advised(&import.fails()));
+        }
         assert!(pool.content("v") == image, "{pack}");
         pool.run("remove", &["v"]);
     }

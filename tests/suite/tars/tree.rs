@@ -169,7 +169,7 @@ impl Grower<'_> {
 pub struct Facts {
     mode: u32,
     owner: (u32, u32),
-    modified: (i64, i64),
+    pub modified: (i64, i64),
     device: u64,
     /// The first path of the same inode.
     inode: PathBuf,

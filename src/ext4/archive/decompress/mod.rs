@@ -28,7 +28,7 @@ pub(crate) fn unread_packing(head: &[u8]) -> Option<Packing> {
 }
 
 /// A first name can look like any signature, so a sound header wins.
-fn packing_of(head: &[u8]) -> Option<Packing> {
+pub(crate) fn packing_of(head: &[u8]) -> Option<Packing> {
     Packing::of(head).filter(|_| !is_tar(head))
 }
 
@@ -52,6 +52,11 @@ pub(super) fn decompress<'a>(source: &'a mut dyn Read) -> Result<Box<dyn BufRead
         let decoder = Some(start(packing, source).map_err(failed)?);
         (source, layers) = (Source::new(Box::new(Streams { packing, decoder })), layers + 1);
     }
+}
+
+/// Undoes one `packing`, of any content. A stream that is cut off gives [`io::ErrorKind::UnexpectedEof`].
+pub(crate) fn decompressed<'a>(packing: Packing, source: impl Read + 'a) -> io::Result<impl Read + 'a> {
+    Ok(Streams { packing, decoder: Some(start(packing, Source::new(Box::new(source)))?) })
 }
 
 /// Whether the error is only about bytes after the last compressed stream.
@@ -104,7 +109,7 @@ impl<'a> Streams<'a> {
         let (name, command) = self.packing.name_and_command();
         match error.kind() {
             io::ErrorKind::OutOfMemory => io::Error::other(format!(
-                "its {name} dictionary is over 256 MiB; pipe it in with: {command} FILE | softpool create ... --from -"
+                "its {name} dictionary is over 256 MiB; pipe it in with: {command} FILE | softpool ... -"
             )),
             io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput => {
                 io::Error::other(format!("its {name} data is damaged ({error})"))

@@ -2,62 +2,40 @@
 
 use std::io::{self, BufRead, Read};
 
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+use ::zstd::stream::raw::{self, Operation};
 
 use super::{Decoder, Source};
 
 /// The decoder refuses a window over 128 MiB.
 pub(super) struct Zstd<'a> {
     source: Source<'a>,
-    /// Missing for a frame that is to be skipped.
-    frame: Option<FrameDecoder>,
+    frame: raw::Decoder<'static>,
+    has_ended: bool,
 }
 
 impl<'a> Zstd<'a> {
-    pub fn new(mut source: Source<'a>) -> io::Result<Self> {
-        Ok(Self { frame: Self::start_frame(&mut source)?, source })
-    }
-
-    fn start_frame(source: &mut Source<'_>) -> io::Result<Option<FrameDecoder>> {
-        let mut frame = FrameDecoder::new();
-        match frame.reset(&mut *source) {
-            Ok(()) => Ok(Some(frame)),
-            Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame { length, .. })) => {
-                let skipped = io::copy(&mut source.take(length.into()), &mut io::sink())?;
-                if skipped < length.into() { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(None) }
-            }
-            Err(error) => Err(Self::explain(source, error)),
-        }
-    }
-
-    /// The decoder's errors hide whether its input ran out.
-    fn explain(source: &mut Source<'_>, error: FrameDecoderError) -> io::Error {
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-        let failed_to_read = causes.into_iter().any(|cause| cause.is::<io::Error>());
-        match source.fill_buf() {
-            Ok([]) if failed_to_read => io::ErrorKind::UnexpectedEof.into(),
-            _ => io::Error::other(format!("cannot undo its zstd compression ({error})")),
-        }
+    pub fn new(source: Source<'a>) -> io::Result<Self> {
+        Ok(Self { source, frame: raw::Decoder::new()?, has_ended: false })
     }
 }
 
 impl Read for Zstd<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Some(frame) = &mut self.frame else { return Ok(0) };
-        while frame.can_collect() == 0 && !frame.is_finished() {
-            let decoded = frame.decode_blocks(&mut self.source, BlockDecodingStrategy::UptoBlocks(1));
-            decoded.map_err(|error| Self::explain(&mut self.source, error))?;
-        }
-        if frame.can_collect() > 0 {
-            return frame.read(buffer);
-        }
-        match frame.get_checksum_from_data() {
-            Some(sum) if Some(sum) != frame.get_calculated_checksum() => {
-                Err(io::Error::new(io::ErrorKind::InvalidData, "a frame has a wrong checksum"))
+        while !self.has_ended {
+            let input = self.source.fill_buf()?;
+            let is_last = input.is_empty();
+            let step = self.frame.run_on_buffers(input, buffer);
+            let step = step.map_err(|error| io::Error::other(format!("cannot undo its zstd compression ({error})")))?;
+            self.source.consume(step.bytes_read);
+            self.has_ended = step.remaining == 0;
+            if step.bytes_written > 0 {
+                return Ok(step.bytes_written);
             }
-            _ => Ok(0),
+            if is_last && !self.has_ended {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
         }
+        Ok(0)
     }
 }
 

@@ -1,0 +1,126 @@
+//! Volumes from the layers of container images.
+//!
+//! The file system after each layer is kept as a snapshot of [`STORE`], so that a later image starts from the last one
+//! that it shares. Nothing gets a name before every layer has arrived whole.
+
+use serde::{Deserialize, Serialize};
+
+use super::command::{Command, Context};
+use super::streams::with_input;
+use super::volumes::Created;
+use crate::commands::protocol::message::FromServer;
+use crate::ext4::{self, Recipe};
+use crate::size::shown;
+use crate::volume::Frozen;
+use crate::{Error, ErrorKind, Pool, Result};
+
+/// An empty volume, there only for its snapshots.
+const STORE: &str = ".layers";
+/// How much of a chain id goes into a tag: 160 bits.
+const ID_DIGITS: usize = 40;
+
+/// It first sends how many layers the pool has, and then asks for each of the others, not compressed.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CreateFromLayers {
+    pub name: String,
+    pub size: u64,
+    pub recipe: Recipe,
+    /// For each layer, in hex, the id of the stack that ends with it. The client vouches for them.
+    pub chain: Vec<String>,
+    /// Where the image is from.
+    pub source: String,
+    pub labels: Vec<(String, String)>,
+}
+
+impl Command for CreateFromLayers {
+    type Output = Created;
+
+    fn streams(&self) -> bool {
+        true
+    }
+
+    async fn run(mut self, Context { pool, peer, .. }: Context<'_, '_>) -> Result<Created> {
+        self.size = pool.check_new(&self.name, self.size).await?;
+        self.recipe.padded_label()?;
+        let (kept, draft) = match self.deepest_kept(pool).await? {
+            Some((count, tag)) => (count, pool.draft_from(&format!("{STORE}@{tag}")).await?),
+            None => (0, pool.empty_draft(self.size).await?),
+        };
+        if kept == 0 {
+            draft.change(|disk| Ok(self.recipe.format_for_layers(disk)?)).await?;
+        }
+        peer.send(&FromServer::Item(kept.into()))?;
+        let (mut warnings, mut stacks) = (Vec::new(), Vec::new());
+        for index in kept..self.chain.len() {
+            let said =
+                draft.change(|disk| with_input(peer, |tar| ext4::apply_layer(disk, tar).map_err(too_small(disk))));
+            let said = said.await.map_err(|error| Error::new(error.kind(), format!("layer {}: {error}", index + 1)))?;
+            warnings.extend(said.iter().map(|warning| format!("layer {}: {warning}", index + 1)));
+            stacks.push((index, draft.freeze().await?));
+        }
+        draft.change(|disk| Ok(self.recipe.finish_layers(disk)?)).await?;
+        let volume = pool.publish_draft(&self.name, &draft, &self.labels).await?;
+        if let Err(error) = self.keep(pool, &stacks).await {
+            warnings.push(format!("the layers were not kept for later images: {error}"));
+        }
+        Ok(Created { volume, warnings })
+    }
+}
+
+fn too_small(disk: &dyn ext4::Disk) -> impl Fn(ext4::Error) -> ext4::Error {
+    move |error| match error {
+        ext4::Error::Full => ext4::Error::ImageDoesNotFit { size: shown(disk.size()), options: "--size" },
+        ext4::Error::OutOfInodes => {
+            ext4::Error::ImageDoesNotFit { size: shown(disk.size()), options: "--size or --inodes" }
+        }
+        other => other,
+    }
+}
+
+impl CreateFromLayers {
+    fn id(&self, index: usize) -> &str {
+        self.chain[index].get(..ID_DIGITS).unwrap_or(&self.chain[index])
+    }
+
+    /// It tells all that decides the snapshot's content.
+    fn tag(&self, index: usize) -> String {
+        let inodes = self.recipe.inodes.map(|count| format!("-{count}")).unwrap_or_default();
+        format!("{}-{}{inodes}", self.id(index), self.size)
+    }
+
+    /// The snapshot to start from: how many layers it has, and its tag.
+    async fn deepest_kept(&self, pool: &Pool) -> Result<Option<(usize, String)>> {
+        let mut best = None;
+        let visited = pool.visit_tags(STORE, |tag| {
+            let found = (0..self.chain.len()).rfind(|&index| tag.starts_with(self.id(index)) && tag == self.tag(index));
+            best = best.take().max(found.map(|index| (index + 1, tag)));
+        });
+        match visited.await {
+            Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Invalid) => Err(error),
+            _ => Ok(best),
+        }
+    }
+
+    async fn keep(&self, pool: &Pool, stacks: &[(usize, Frozen)]) -> Result<()> {
+        // Another command may have got there first.
+        let or_exists = |error: Error| if error.kind() == ErrorKind::Exists { Ok(()) } else { Err(error) };
+        if stacks.is_empty() {
+            return Ok(());
+        }
+        match pool.check_new(STORE, 1).await {
+            Ok(size) => {
+                let purpose = [("purpose".into(), "its snapshots speed up create --from, and may be removed".into())];
+                let made = pool.publish_draft(STORE, &pool.empty_draft(size).await?, &purpose).await;
+                made.map(drop).or_else(or_exists)?;
+            }
+            Err(error) => or_exists(error)?,
+        }
+        for (index, stack) in stacks {
+            let labels = [("layer.of".into(), self.source.clone()), ("layer.number".into(), (index + 1).to_string())];
+            let name = format!("{STORE}@{}", self.tag(*index));
+            pool.publish_frozen(&name, stack, &labels).await.map(drop).or_else(or_exists)?;
+        }
+        Ok(())
+    }
+}
