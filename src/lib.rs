@@ -16,6 +16,7 @@ pub mod fs;
 #[doc(hidden)]
 pub mod fuzz;
 mod hashtree;
+mod host;
 pub mod iam;
 mod image;
 mod nbd;
@@ -26,6 +27,7 @@ mod server;
 mod simulator;
 mod size;
 mod softdep;
+mod vhost;
 mod volume;
 
 pub use check::check;

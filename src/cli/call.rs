@@ -2,6 +2,7 @@
 
 use std::fs::Metadata;
 use std::marker::PhantomData;
+use std::os::fd::BorrowedFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
@@ -23,6 +24,22 @@ pub(super) struct Call<'a, T> {
 /// Runs a command that has one result.
 pub(super) fn ask<C: Command + Into<Request>>(pool: &Location, command: C) -> Outcome<C::Output> {
     Call::run(pool, command, false, Call::result)
+}
+
+/// Runs a command in the pool's server, if it has one. `descriptors` are sent whenever it asks.
+pub(super) fn ask_server<C: Command + Into<Request>>(
+    pool: &Location,
+    command: C,
+    descriptors: &[BorrowedFd<'_>],
+) -> crate::Result<Option<C::Output>> {
+    let Some(mut connection) = commands::start_in_server(pool, command.into())? else { return Ok(None) };
+    loop {
+        match connection.next()? {
+            Event::WantInput => connection.send_descriptors(descriptors)?,
+            Event::Done(result) => return Ok(Some(serde_json::from_value(result).map_err(std::io::Error::from)?)),
+            _ => {}
+        }
+    }
 }
 
 /// Runs a command whose result is a list. Nothing is printed until the pool has been let go.

@@ -17,6 +17,15 @@ enum Style {
     Journal,
     Timed,
     Brief,
+    /// Through syslog(3), for a server that has no stderr.
+    Syslog,
+}
+
+/// Who reads the log.
+pub(super) enum Reader {
+    User,
+    Operator,
+    Syslog,
 }
 
 /// The variable alone proves nothing, since children inherit it.
@@ -25,13 +34,21 @@ fn stderr_is_journal() -> bool {
     nix::sys::stat::fstat(io::stderr()).is_ok_and(|file| stream == Ok(format!("{}:{}", file.st_dev, file.st_ino)))
 }
 
-pub(super) fn start(serving: bool) {
-    let style = match (stderr_is_journal(), serving) {
-        (true, _) => Style::Journal,
-        (false, true) => Style::Timed,
-        (false, false) => Style::Brief,
+#[allow(unsafe_code)]
+fn to_syslog(priority: i32, line: &str) {
+    let line = std::ffi::CString::new(line).unwrap_or_default();
+    // SAFETY: the format takes one string, which ends in a NUL.
+    unsafe { libc::syslog(libc::LOG_DAEMON | priority, c"%s".as_ptr(), line.as_ptr()) };
+}
+
+pub(super) fn start(reader: Reader) {
+    let usual = if matches!(reader, Reader::User) { LevelFilter::WARN } else { LevelFilter::INFO };
+    let style = match reader {
+        Reader::Syslog => Style::Syslog,
+        _ if stderr_is_journal() => Style::Journal,
+        Reader::Operator => Style::Timed,
+        Reader::User => Style::Brief,
     };
-    let usual = if serving { LevelFilter::INFO } else { LevelFilter::WARN };
     let level = std::env::var("SOFTPOOL_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(usual);
     let builder = tracing_subscriber::fmt().with_max_level(level).with_writer(io::stderr).log_internal_errors(false);
     let _ = builder.event_format(style).try_init();
@@ -64,6 +81,10 @@ where
                 write!(writer, " {word}")?;
             }
             Self::Brief => write!(writer, "softpool: {word}")?,
+            Self::Syslog => {
+                to_syslog(priority, &printable(&message));
+                return Ok(());
+            }
         }
         writeln!(writer, "{}", printable(&message))
     }

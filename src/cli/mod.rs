@@ -1,6 +1,8 @@
 //! The command line.
 
 mod args;
+mod attach;
+mod attached;
 mod call;
 mod containers;
 mod export;
@@ -11,8 +13,13 @@ mod import;
 mod interrupt;
 mod logging;
 mod manual;
+mod mount;
+mod mounted;
 mod output;
 mod pools;
+mod programs;
+mod resize;
+mod served;
 mod source;
 mod streams;
 mod target;
@@ -28,12 +35,19 @@ use clap::{CommandFactory, FromArgMatches};
 
 use args::{Cli, Verb};
 use failure::{Failure, Outcome};
+use logging::Reader;
 use output::Output;
+
+use crate::volume::Removal;
 
 const WRONG_USAGE: u8 = 2;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    if let Some((name, program)) = programs::called_for() {
+        logging::start(Reader::User);
+        return conclude(name, program());
+    }
     let parsed = args::in_any_case(Cli::command()).try_get_matches().and_then(|matches| {
         Ok((Cli::from_arg_matches(&matches)?.validated()?, matches.subcommand_name().unwrap_or_default().to_owned()))
     });
@@ -41,13 +55,20 @@ pub fn main() -> ExitCode {
         Ok(parsed) => parsed,
         Err(error) => return explain_usage(&error),
     };
-    logging::start(matches!(cli.verb, Verb::Serve(_)));
-    let outcome = run(cli.verb, Output { json: cli.json });
+    logging::start(match &cli.verb {
+        Verb::Serve(arguments) if arguments.background => Reader::Syslog,
+        Verb::Serve(_) => Reader::Operator,
+        _ => Reader::User,
+    });
+    conclude(&format!("softpool {verb}"), run(cli.verb, Output { json: cli.json }))
+}
+
+fn conclude(command: &str, outcome: Outcome) -> ExitCode {
     interrupt::obey_if_pending();
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(Failure(message)) => {
-            logging::last_word(&format!("softpool {verb}: {message}"));
+            logging::last_word(&format!("{command}: {message}"));
             ExitCode::FAILURE
         }
     }
@@ -69,24 +90,28 @@ fn explain_usage(error: &clap::Error) -> ExitCode {
 fn run(verb: Verb, output: Output) -> Outcome {
     match verb {
         Verb::Init { pool, size, force } => pools::init(&pool, size, force, output),
-        Verb::Serve(arguments) => crate::server::run(*arguments).map_err(|error| Failure(error.to_string())),
+        Verb::Serve(arguments) => pools::serve(*arguments),
         Verb::Create(create) => volumes::create(create, output),
         Verb::List { at, folder, label } => volumes::list(&at.pool, folder, label, output),
         Verb::Status { at } => pools::status(&at.pool, output),
         Verb::Top { at, interval, count } => top::run(&at.pool, interval, count, output),
-        Verb::Remove { at, name, snapshots } => volumes::remove(&at.pool, name, snapshots, output),
+        Verb::Attach(attach) => attach::attach(attach, output),
+        Verb::Detach(detach) => attach::detach(detach, output),
+        Verb::Mount(mount) => mount::run(mount, output),
+        Verb::Umount { folder } => mount::umount(&folder, output),
+        Verb::Remove { at, names, snapshots, recursive, dry_run } => {
+            volumes::remove(&at.pool, Removal { names, snapshots, recursive, dry_run }, output)
+        }
         Verb::Rename { at, old, new } => volumes::rename(&at.pool, old, new, output),
         Verb::Link { at, name, alias } => volumes::link(&at.pool, name, alias, output),
         Verb::Label { at, name, set, unset } => volumes::label(&at.pool, name, set, unset, output),
         Verb::Mark(mark) => volumes::mark(mark, output),
-        Verb::Resize { at, name, size, shrink } => volumes::resize(&at.pool, name, size, shrink, output),
+        Verb::Resize { at, name, size, shrink, fs } => resize::run(&at.pool, name, size, shrink, fs, output),
         Verb::Grow { at, size } => pools::grow(&at.pool, size, output),
         Verb::Upgrade { at } => pools::upgrade(&at.pool, output),
-        Verb::Snapshot { at, name } => volumes::snapshot(&at.pool, name, output),
+        Verb::Snapshot { at, name, no_freeze } => volumes::snapshot(&at.pool, name, no_freeze, output),
         Verb::Revert { at, name } => volumes::revert(&at.pool, name, output),
-        Verb::Clone { at, source, new, keep_uuid, new_uuid } => {
-            volumes::clone(&at.pool, source, new, keep_uuid, new_uuid, output)
-        }
+        Verb::Clone(clone) => volumes::clone(clone, output),
         Verb::Diff { at, a, b } => volumes::diff(&at.pool, a, b, output),
         Verb::Owners { at, offset, length } => pools::owners(&at.pool, offset, length, output),
         Verb::Import(import) => import::run(import, output),

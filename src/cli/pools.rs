@@ -2,8 +2,9 @@
 
 use serde_json::{Value, json};
 
+use super::attached;
 use super::call::{Call, ask, collect};
-use super::failure::{About, Outcome};
+use super::failure::{About, Failure, Outcome};
 use super::output::{Output, progress_bar};
 use super::text::{printable, size, table};
 use crate::commands::pools::{Grow, Owners, Scrub, Status, StatusReport, Upgrade};
@@ -11,7 +12,16 @@ use crate::commands::{Event, NewSize, quoted, when_idle};
 use crate::device::Location;
 use crate::fs::format::NEWEST_VERSION;
 use crate::runtime::block_on;
-use crate::{Damage, InitOptions, Owner, Pool, ScrubReport};
+use crate::server::{self, ServeArgs};
+use crate::{Damage, ErrorKind, InitOptions, Owner, Pool, ScrubReport};
+
+pub(super) fn serve(arguments: ServeArgs) -> Outcome {
+    let pool = arguments.location();
+    server::run(arguments).map_err(|error| {
+        let holders = pool.filter(|_| error.kind() == ErrorKind::InUse).map(|pool| attached::as_clause(&pool));
+        Failure(format!("{error}{}", holders.unwrap_or_default()))
+    })
+}
 
 pub(super) fn init(pool: &Location, wanted: Option<u64>, force: bool, output: Output) -> Outcome {
     let options = InitOptions { size: wanted, force };
@@ -39,9 +49,11 @@ pub(super) fn upgrade(pool: &Location, output: Output) -> Outcome {
 pub(super) fn status(pool: &Location, output: Output) -> Outcome {
     let StatusReport { pool: status, activity } = ask(pool, Status)?;
     let clients = activity.as_ref().map_or(&[][..], |activity| &activity.clients);
+    let attached = attached::all(pool, activity.as_ref().map_or(&[], |activity| &activity.attachments));
     let mut result = json!(status);
     if let Value::Object(fields) = &mut result {
         fields.extend([("serving".into(), json!(activity.is_some())), ("clients".into(), json!(clients))]);
+        fields.insert("attached".into(), json!(attached));
     }
     output.show(&result, || {
         let state = match (&status.read_only, &activity) {
@@ -77,6 +89,9 @@ pub(super) fn status(pool: &Location, output: Output) -> Outcome {
             rows.push(("Sweep", format!("{percent:.0}% done, {} taken back", size(sweep.reclaimed_bytes))));
         }
         let mut text = table(["", ""], rows.into_iter().map(|(name, value)| [name.into(), value]));
+        if !attached.is_empty() {
+            text += &format!("\n{}", attached::as_table(&attached));
+        }
         if let Some(activity) = activity.as_ref().filter(|_| !clients.is_empty()) {
             text += "\n";
             text += &super::top::clients_table(activity);

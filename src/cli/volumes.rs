@@ -4,16 +4,18 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::args::{self, FileSystem};
+use super::attached::{self, Attached};
 use super::call::{ask, collect};
 use super::failure::Outcome;
 use super::fill::Order;
+use super::mounted::while_frozen;
 use super::output::Output;
 use super::text::{size, table};
-use crate::commands::NewSize;
 use crate::commands::snapshots::{CloneVolume, Cloned, Diff, Revert, Snapshot};
-use crate::commands::volumes::{Create, Created, Filling, Label, Link, List, Mark, Remove, Rename, Resize};
+use crate::commands::volumes::{Create, Created, Filling, Label, Link, List, Mark, Remove, RemoveAll, Rename};
 use crate::device::Location;
 use crate::ext4::{Identity, Recipe};
+use crate::volume::Removal;
 use crate::{ListFilter, VolumeInfo};
 
 type Labels = Vec<(String, String)>;
@@ -53,17 +55,38 @@ fn sort(volumes: &mut [VolumeInfo]) {
 }
 
 pub(super) fn list(pool: &Location, folder: Option<String>, labels: Labels, output: Output) -> Outcome {
+    #[derive(Serialize)]
+    struct Listed<'a> {
+        #[serde(flatten)]
+        volume: VolumeInfo,
+        attached: Vec<&'a Attached>,
+    }
     let mut volumes = collect(pool, List(ListFilter { folder, labels }))?;
     sort(&mut volumes);
-    let row = |each: &VolumeInfo| {
-        [each.name.clone(), size(each.size), size(each.used), size(each.exclusive), each.id.clone(), notes(each)]
+    let all = attached::all(pool, &attached::notices_of(pool));
+    let with_places =
+        |volume: VolumeInfo| Listed { attached: all.iter().filter(|each| each.id == volume.id).collect(), volume };
+    let volumes: Vec<_> = volumes.into_iter().map(with_places).collect();
+    let row = |Listed { volume: each, attached }: &Listed| {
+        let places: String = attached.iter().map(|place| format!("[{}] ", place.brief())).collect();
+        let notes = (places + &notes(each)).trim_end().into();
+        [each.name.clone(), size(each.size), size(each.used), size(each.exclusive), each.id.clone(), notes]
     };
     output.show(&volumes, || table(["NAME", ">SIZE", ">USED", ">EXCLUSIVE", "ID", "LABELS"], volumes.iter().map(row)))
 }
 
-pub(super) fn remove(pool: &Location, name: String, snapshots: bool, output: Output) -> Outcome {
-    ask(pool, Remove { name: name.clone(), snapshots })?;
-    output.say(&json!({ "name": name }), &format!("Removed {name}."))
+pub(super) fn remove(pool: &Location, removal: Removal, output: Output) -> Outcome {
+    let (name, dry_run) = (removal.names.first().cloned().unwrap_or_default(), removal.dry_run);
+    let removed = if removal.names.len() > 1 || removal.recursive || dry_run {
+        ask(pool, RemoveAll(removal))?
+    } else {
+        // An older server knows this one too.
+        ask(pool, Remove { name: name.clone(), snapshots: removal.snapshots }).map(|()| vec![name.clone()])?
+    };
+    let line = |name: &String| [format!("{} {name}.", if dry_run { "Would remove" } else { "Removed" })];
+    output.show(&json!({ "name": name, "removed": removed, "dry_run": dry_run }), || {
+        table([""], removed.iter().map(line))
+    })
 }
 
 pub(super) fn rename(pool: &Location, old: String, new: String, output: Output) -> Outcome {
@@ -90,19 +113,10 @@ pub(super) fn mark(mark: args::Mark, output: Output) -> Outcome {
     output.say(&volume, &format!("{} is {access} and {sharing}.", volume.name))
 }
 
-pub(super) fn resize(pool: &Location, name: String, wanted: NewSize, shrink: bool, output: Output) -> Outcome {
-    let (old, new) = ask(pool, Resize { name: name.clone(), size: wanted, shrink })?;
-    let next = match new > old {
-        true => {
-            " New connections see that. To let an ext4 use it, attach the volume again and run: resize2fs /dev/nbdN"
-        }
-        false => "",
-    };
-    output.say(&json!({ "name": name, "old_size": old, "size": new }), &format!("{name} now has {}.{next}", size(new)))
-}
-
-pub(super) fn snapshot(pool: &Location, name: String, output: Output) -> Outcome {
-    announce("Took the snapshot", &ask(pool, Snapshot { name })?, output)
+pub(super) fn snapshot(pool: &Location, name: String, no_freeze: bool, output: Output) -> Outcome {
+    let volume = name.split_once('@').map_or(&*name, |(volume, _)| volume);
+    let made = while_frozen(pool, volume, no_freeze, || ask(pool, Snapshot { name: name.clone() }))?;
+    announce("Took the snapshot", &made, output)
 }
 
 pub(super) fn revert(pool: &Location, name: String, output: Output) -> Outcome {
@@ -110,15 +124,10 @@ pub(super) fn revert(pool: &Location, name: String, output: Output) -> Outcome {
     output.say(&json!({ "name": name }), &format!("Reverted to {name}."))
 }
 
-pub(super) fn clone(
-    pool: &Location,
-    source: String,
-    new: String,
-    keep_uuid: bool,
-    new_uuid: bool,
-    output: Output,
-) -> Outcome {
-    let Cloned { volume, identity } = ask(pool, CloneVolume { source, new, keep_uuid, new_uuid })?;
+pub(super) fn clone(clone: args::CloneVolume, output: Output) -> Outcome {
+    let args::CloneVolume { at, source, new, size, keep_uuid, new_uuid, no_freeze } = clone;
+    let command = CloneVolume { source: source.clone(), new, keep_uuid, new_uuid, size };
+    let Cloned { volume, identity } = while_frozen(&at.pool, &source, no_freeze, || ask(&at.pool, command))?;
     match identity {
         Some(Identity::NamedIn(path)) => {
             tracing::warn!("the clone keeps its UUID, because its {path} names it; --new-uuid overrides that");

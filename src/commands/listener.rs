@@ -13,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::converse::{Standing, converse};
 use super::protocol::message::FromServer;
 use super::protocol::wire;
-use super::turns::locks::{Locks, Right};
+use super::turns::locks::{Locks, Right, Sign};
 use super::turns::trust::{Role, user_of};
 use crate::device::Location;
 use crate::export::Activity;
@@ -117,6 +117,16 @@ impl Listener {
         threads.retain(|thread| !thread.is_finished());
         threads.push(thread);
         Ok(())
+    }
+
+    /// Whether no command is running. On the thread that accepts, that stays so until it next waits.
+    pub fn is_idle(&self) -> bool {
+        self.threads.lock().iter().all(JoinHandle::is_finished)
+    }
+
+    /// Whether somebody waits to have the pool alone.
+    pub fn is_awaited(&self) -> bool {
+        self.locks.sees(Sign::Waiting).unwrap_or(false)
     }
 
     /// Blocks until the running commands have ended. Those that stream or wait on their client are aborted.

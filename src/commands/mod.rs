@@ -14,12 +14,13 @@ mod tests;
 mod turns;
 
 pub(crate) use catalogue::containers;
-pub(crate) use catalogue::{Command, Listing, NewSize, Request, files, images, pools, snapshots, volumes};
+pub(crate) use catalogue::{Command, Listing, NewSize, Request, attachments, files, images, pools, snapshots, volumes};
 pub(crate) use client::connection::{Connection, Event};
-pub(crate) use client::reach::start;
+pub(crate) use client::reach::{start, start_in_server};
 #[cfg(any(test, feature = "testing"))]
 pub(crate) use converse::count_control_frames;
 pub(crate) use listener::Listener;
 pub(crate) use protocol::wire::{CHUNK, Piece};
 pub(crate) use shell::quoted;
+pub(crate) use turns::background::{Launch, claim_launch, has_background_server};
 pub(crate) use turns::queue::{open_for_serving, when_idle, write_obstacle};

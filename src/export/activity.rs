@@ -3,12 +3,15 @@
 use std::collections::{BTreeMap, HashMap};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::board::{Board, Notice};
 use super::counters::{Counters, Totals};
+use super::desk::Desk;
 use super::net::Socket;
 use super::peer::Peer;
 use super::throttle::Throttle;
@@ -30,6 +33,8 @@ pub(crate) struct ActivityReport {
     pub volumes: Vec<VolumeReport>,
     /// Over all volumes, since the server started.
     pub all: Totals,
+    #[serde(default)]
+    pub attachments: Vec<Notice>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -58,6 +63,8 @@ pub(crate) struct VolumeReport {
 struct Shared {
     state: Mutex<State>,
     departure: Event,
+    board: Board,
+    desk: Desk,
 }
 
 #[derive(Default)]
@@ -84,7 +91,36 @@ pub(crate) struct Client {
     pub volume_id: String,
     pub writable: bool,
     pub since: u64,
+    /// That of its attachment, if it has one.
+    pub ticket: Option<u64>,
+    /// The size that it has been given since it connected, or zero.
+    pub(super) new_size: AtomicU64,
+    pub(super) resized: Event,
     pub(super) counters: Counters,
+}
+
+impl Client {
+    pub(super) fn new(peer: Peer, socket: Arc<OwnedFd>, (volume, volume_id): (String, String), writable: bool) -> Self {
+        let (new_size, resized, counters) = Default::default();
+        Self {
+            peer,
+            socket,
+            volume,
+            volume_id,
+            writable,
+            since: unix_seconds(),
+            ticket: None,
+            new_size,
+            resized,
+            counters,
+        }
+    }
+
+    /// Lets it reach all of a volume that has been resized.
+    pub(crate) fn resize(&self, size: u64) {
+        self.new_size.store(size, SeqCst);
+        self.resized.notify();
+    }
 }
 
 /// A client's place among the connected. Dropping it leaves.
@@ -119,7 +155,20 @@ impl Activity {
             volumes.push(VolumeReport { name: served.name.clone(), id: id.clone(), connections, totals: sum });
         }
         volumes.sort_by(|a, b| (&a.name, &a.id).cmp(&(&b.name, &b.id)));
-        ActivityReport { clients: clients.into_values().collect(), volumes, all }
+        ActivityReport { clients: clients.into_values().collect(), volumes, all, attachments: self.board().notices() }
+    }
+
+    pub(crate) fn board(&self) -> &Board {
+        &self.0.board
+    }
+
+    pub(crate) fn desk(&self) -> &Desk {
+        &self.0.desk
+    }
+
+    pub(crate) fn has_clients_with(&self, ticket: u64) -> bool {
+        let state = self.0.state.lock();
+        state.volumes.values().flat_map(|served| served.clients.values()).any(|client| client.ticket == Some(ticket))
     }
 
     pub(crate) fn connections(&self) -> usize {
@@ -148,7 +197,7 @@ impl Activity {
         Ok(Seat { client, throttle: served.throttle.clone(), serial: state.serial, activity: self.clone() })
     }
 
-    pub(super) fn clients_of(&self, volume_id: &str) -> Vec<Arc<Client>> {
+    pub(crate) fn clients_of(&self, volume_id: &str) -> Vec<Arc<Client>> {
         let state = self.0.state.lock();
         state.volumes.get(volume_id).map(|served| served.clients.values().cloned().collect()).unwrap_or_default()
     }
@@ -204,15 +253,8 @@ mod tests {
             Some(address) => Origin::Tcp { address: address.parse().unwrap(), server: "192.0.2.1".parse().unwrap() },
             None => Origin::Unix { uid: 0, pid: 1 },
         };
-        Client {
-            peer: Peer { origin, tls: false, certificate_names: Vec::new() },
-            socket: Arc::new(UnixStream::pair().unwrap().0.into()),
-            volume: volume.into(),
-            volume_id: volume.into(),
-            writable,
-            since: 0,
-            counters: Counters::default(),
-        }
+        let socket = Arc::new(UnixStream::pair().unwrap().0.into());
+        Client::new(Peer::new(origin), socket, (volume.into(), volume.into()), writable)
     }
 
     #[test]

@@ -41,7 +41,6 @@ struct LiveTally {
     buckets: [AtomicU64; BUCKETS],
 }
 
-/// Written by one thread, read by any.
 #[derive(Default)]
 pub(super) struct Counters {
     kinds: [LiveTally; 4],
@@ -49,7 +48,7 @@ pub(super) struct Counters {
 }
 
 fn add(counter: &AtomicU64, amount: u64) {
-    counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+    counter.fetch_add(amount, Relaxed);
 }
 
 impl Counters {

@@ -1,15 +1,16 @@
 //! The pool as clients see it: through the access rules and limits in force.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::activity::{Activity, Client, unix_seconds};
-use super::counters::Counters;
+use super::attachment::Attachment;
 use super::net::{Socket, Terms};
 use super::parked::Parked;
 use super::peer::{Origin, Peer};
@@ -25,8 +26,10 @@ pub(crate) const DEFAULT_VOLUME: &str = "default";
 const FAREWELL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Exports {
-    pool: Pool,
-    activity: Activity,
+    pub(super) pool: Pool,
+    pub(super) activity: Activity,
+    /// The attachments that have been taken over from the last server, by ticket. Several connections share one.
+    pub(super) taken_over: RefCell<HashMap<u64, Weak<Attachment>>>,
     /// For a pool on Ceph, which another server can take over. No answer leaves before it is confirmed.
     lease: Option<Arc<Lease>>,
     rules: RefCell<Rc<Rules>>,
@@ -64,7 +67,7 @@ impl From<Error> for Refused {
 
 impl Exports {
     pub(crate) fn new(pool: Pool, activity: Activity, rules: Rules, lease: Option<Arc<Lease>>) -> Self {
-        Self { pool, activity, lease, rules: RefCell::new(rules.into()) }
+        Self { pool, activity, taken_over: RefCell::default(), lease, rules: RefCell::new(rules.into()) }
     }
 
     fn rules(&self) -> Rc<Rules> {
@@ -134,6 +137,9 @@ impl Exports {
         maps: &[Map<'_>],
     ) -> Result<Session, Refused> {
         let Parked { peer, since, volume, volume_id, .. } = parked;
+        if let Some(attachment) = self.take_over(parked).await? {
+            return Ok(self.enter_attached(&attachment, peer, socket, Some(parked)).await?);
+        }
         // Its name matters to the rules if it is an alias, but the volume may have been renamed under the client.
         let is_same = self.attach(peer, volume, None).await.is_ok_and(|(found, _)| found.id() == *volume_id);
         let name = if is_same { volume.clone() } else { format!("id:{volume_id}") };
@@ -189,27 +195,33 @@ impl Exports {
                 Map::ChangesSince(tag) => Some(volume.sibling(tag).await?),
             });
         }
-        let (path, volume_id) = (volume.name().to_owned(), volume.id());
         // Connections are resumed before any runs, so none could be waited for.
         if resumed.is_none() {
-            self.outlast_the_departed(&volume_id).await;
+            self.outlast_the_departed(&volume.id()).await;
         }
-        let (iops, bandwidth) = self.rules().limits_of(&path);
-        let (peer, socket, counters) = (peer.clone(), socket.clone(), Counters::default());
-        let client = Client { peer, socket, volume: path, volume_id, writable, since, counters };
+        let client = Client::new(peer.clone(), socket.clone(), (volume.name().into(), volume.id()), writable);
+        Ok(self.begin(Client { since, ..client }, volume, bases, None)?)
+    }
+
+    /// Seats a client that has passed the access rules, unless another host writes its volume.
+    pub(super) fn begin(
+        &self,
+        client: Client,
+        volume: Volume,
+        bases: Vec<Option<Volume>>,
+        attachment: Option<Arc<Attachment>>,
+    ) -> Result<Session, Error> {
+        let (iops, bandwidth) = self.rules().limits_of(volume.name());
         let seat = self.activity.seat(client, volume.is_shared()).map_err(|rival| {
             let advice = "disconnect that host, or mark the volume as shared";
-            Refused {
-                cause: Cause::InUse,
-                reason: format!("{} is being written by {}; {advice}", volume.name(), rival.peer),
-            }
+            Error::new(ErrorKind::InUse, format!("{} is being written by {}; {advice}", volume.name(), rival.peer))
         })?;
         seat.throttle.set(iops, bandwidth);
-        Ok(Session { volume, bases, lease: self.lease.clone(), seat })
+        Ok(Session { volume, bases, lease: self.lease.clone(), attachment, seat })
     }
 
     /// Waits for the volume's writers that have hung up, so that no write of theirs lands on a newer one.
-    async fn outlast_the_departed(&self, volume_id: &str) {
+    pub(super) async fn outlast_the_departed(&self, volume_id: &str) {
         let mut departed = self.activity.clients_of(volume_id);
         departed.retain(|client| client.writable && Socket(&client.socket).has_hung_up());
         let mut all_gone = pin!(async {

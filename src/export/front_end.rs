@@ -13,16 +13,39 @@ use std::time::Instant;
 use futures_util::future::{Either, join};
 use slab::Slab;
 
+use super::desk::{Grant, Order};
 use super::net::Stopping;
 use super::parked::Parked;
+use crate::Error;
+
+/// What is to be handed to the next server, each with the descriptor that the service manager keeps meanwhile.
+pub(crate) type Kept = Vec<(Arc<OwnedFd>, Parked)>;
+
+/// What a front end makes of an order that is its own.
+type Obeyed<C> = Result<(Grant, Vec<C>), Error>;
 
 /// Takes clients on the front thread, and makes connections of them.
 pub(crate) trait FrontEnd {
     type Connection: Connection;
 
-    /// Takes up a connection that the last server has left, or says why not. `None` if it is another front end's.
-    async fn resume(&self, _parked: &Parked, _socket: &Arc<OwnedFd>) -> Option<Result<Self::Connection, String>> {
+    /// Takes up what the last server has left, or says why not. `None` if it is another front end's.
+    async fn resume(&self, _parked: &Parked, _socket: &Arc<OwnedFd>) -> Option<Result<Vec<Self::Connection>, String>> {
         None
+    }
+
+    /// Does what needs the pool, once all has been resumed. A failure ends the server.
+    async fn prepare(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Serves what a command attaches. It gives back an order that is another front end's.
+    async fn obey(&self, order: Order) -> Result<Obeyed<Self::Connection>, Order> {
+        Err(order)
+    }
+
+    /// After [`Self::run`]: what it has for the next server, besides the connections on the workers.
+    fn hand_over(&self) -> Kept {
+        Kept::new()
     }
 
     /// Passes connections to `serve` until the order to stop, and returns when no client is left on its way in.
@@ -77,14 +100,34 @@ impl StopSign {
     }
 }
 
+fn each<T, U>(all: Vec<T>, wrap: fn(T) -> U) -> Vec<U> {
+    all.into_iter().map(wrap).collect()
+}
+
 impl<A: FrontEnd, B: FrontEnd> FrontEnd for (A, B) {
     type Connection = Either<A::Connection, B::Connection>;
 
-    async fn resume(&self, parked: &Parked, socket: &Arc<OwnedFd>) -> Option<Result<Self::Connection, String>> {
+    async fn resume(&self, parked: &Parked, socket: &Arc<OwnedFd>) -> Option<Result<Vec<Self::Connection>, String>> {
         match self.0.resume(parked, socket).await {
-            Some(outcome) => Some(outcome.map(Either::Left)),
-            None => Some(self.1.resume(parked, socket).await?.map(Either::Right)),
+            Some(outcome) => Some(outcome.map(|all| each(all, Either::Left))),
+            None => Some(self.1.resume(parked, socket).await?.map(|all| each(all, Either::Right))),
         }
+    }
+
+    async fn prepare(&self) -> Result<(), Error> {
+        self.0.prepare().await?;
+        self.1.prepare().await
+    }
+
+    async fn obey(&self, order: Order) -> Result<Obeyed<Self::Connection>, Order> {
+        match self.0.obey(order).await {
+            Ok(outcome) => Ok(outcome.map(|(grant, all)| (grant, each(all, Either::Left)))),
+            Err(order) => Ok(self.1.obey(order).await?.map(|(grant, all)| (grant, each(all, Either::Right)))),
+        }
+    }
+
+    fn hand_over(&self) -> Kept {
+        self.0.hand_over().into_iter().chain(self.1.hand_over()).collect()
     }
 
     async fn run(&self, serve: impl Fn(Self::Connection) + Clone + 'static, stopping: &Stopping) {

@@ -3,9 +3,13 @@
 //! A front end implements [`FrontEnd`]. It opens volumes through [`Exports`], and works on one through its [`Session`].
 
 mod activity;
+mod attachment;
+mod board;
 mod counters;
+mod desk;
 mod exports;
 mod front_end;
+mod local;
 pub(crate) mod log;
 pub(crate) mod net;
 mod parked;
@@ -19,9 +23,12 @@ mod tests;
 mod throttle;
 
 pub(crate) use activity::{Activity, ActivityReport, VolumeReport};
+pub(crate) use attachment::{Attachment, Wish};
+pub(crate) use board::Notice;
 pub(crate) use counters::{LATENCY_BOUNDS, Tally, Totals};
+pub(crate) use desk::{Grant, Order};
 pub(crate) use exports::{Cause, DEFAULT_VOLUME, Exports, Refused};
-pub(crate) use front_end::{Connection, FrontEnd, Stop, StopSign};
+pub(crate) use front_end::{Connection, FrontEnd, Kept, Stop, StopSign};
 pub(crate) use parked::Parked;
 pub(crate) use peer::{Origin, Peer};
 #[cfg(test)]

@@ -59,10 +59,7 @@ pub(crate) async fn execute(
         Command::Flush => volume.flush().await.map(done),
         _ if length == 0 => Ok(Reply::Done),
         Command::Read => volume.read(offset, operation.length as usize).await.map(Reply::Data),
-        Command::Write if flush_follows || operation.fua => {
-            Box::pin(volume.write_before_flush(offset, payload)).await.map(done)
-        }
-        Command::Write => volume.write(offset, payload).await.map(done),
+        Command::Write => volume.write_memory(offset, payload.into(), flush_follows || operation.fua).await.map(done),
         Command::Trim => Box::pin(volume.trim(offset, length)).await.map(done),
         Command::Cache => Box::pin(volume.prefetch(offset, length)).await.map(done),
         Command::WriteZeroes { no_hole, fast } => {

@@ -87,7 +87,7 @@ impl Filesystem<'_> {
     }
 
     /// Works out the bitmap of a group that has none yet. False if the group's count says that it holds more.
-    fn init_block_bitmap(&self, number: u32, group: &mut Group) -> Result<bool, Error> {
+    pub fn init_block_bitmap(&self, number: u32, group: &mut Group) -> Result<bool, Error> {
         let (start, length) = (self.sb.group_start(number), self.sb.group_length(number));
         let (mut bitmap, size) = (vec![0; self.sb.block_size], self.sb.blocks_per_cluster as usize);
         set_bits(&mut bitmap, (length as usize).div_ceil(size)..8 * self.sb.block_size, true);
@@ -113,11 +113,11 @@ impl Filesystem<'_> {
         Ok(bitmap)
     }
 
-    fn block_bitmap(&self, number: u32, group: &Group) -> Result<Vec<u8>, Error> {
+    pub fn block_bitmap(&self, number: u32, group: &Group) -> Result<Vec<u8>, Error> {
         self.bitmap(number, group.block_bitmap, group.block_bitmap_checksum, self.sb.clusters_per_group())
     }
 
-    fn set_block_bitmap(&self, number: u32, group: &mut Group, bitmap: Vec<u8>) -> Result<(), Error> {
+    pub fn set_block_bitmap(&self, number: u32, group: &mut Group, bitmap: Vec<u8>) -> Result<(), Error> {
         group.block_bitmap_checksum = bitmap_checksum(&self.sb, &bitmap, self.sb.clusters_per_group());
         self.set_block(group.block_bitmap, bitmap)?;
         self.set_group(number, group)
@@ -215,7 +215,7 @@ impl Filesystem<'_> {
         self.set_inode_bitmap(number, &mut group, bitmap)
     }
 
-    fn inode_bitmap(&self, number: u32, group: &Group) -> Result<Vec<u8>, Error> {
+    pub fn inode_bitmap(&self, number: u32, group: &Group) -> Result<Vec<u8>, Error> {
         if group.flags & INODES_UNINIT == 0 {
             return self.bitmap(
                 number,
@@ -229,7 +229,7 @@ impl Filesystem<'_> {
         Ok(bitmap)
     }
 
-    fn set_inode_bitmap(&self, number: u32, group: &mut Group, bitmap: Vec<u8>) -> Result<(), Error> {
+    pub fn set_inode_bitmap(&self, number: u32, group: &mut Group, bitmap: Vec<u8>) -> Result<(), Error> {
         group.inode_bitmap_checksum = bitmap_checksum(&self.sb, &bitmap, self.sb.inodes_per_group.into());
         self.set_block(group.inode_bitmap, bitmap)?;
         self.set_group(number, group)

@@ -20,6 +20,8 @@ pub(crate) enum Error {
     TooSmall { size: u64 },
     #[error("a volume of {size} bytes is too large to format: the limit is 64 TiB")]
     TooLarge { size: u64 },
+    #[error("this ext4 cannot grow past {}, for want of {lack}", crate::size::shown(*most))]
+    CannotGrow { most: u64, lack: &'static str },
     #[error("a volume of this size holds at most {most} inodes")]
     TooManyInodes { most: u64 },
     #[error("the content needs {needed} inodes: ask for more with --inodes")]
@@ -42,11 +44,11 @@ pub(crate) enum Error {
     NeedsReplay,
     #[error("the ext4 was not unmounted cleanly, or has recorded errors: run e2fsck on it")]
     Unclean,
-    #[error("the ext4 is full: grow the volume and run resize2fs")]
+    #[error("the ext4 is full: grow it with `softpool resize --fs`")]
     Full,
-    #[error("the ext4 has no free inode: remove files, or grow the volume and run resize2fs")]
+    #[error("the ext4 has no free inode: remove files, or grow it with `softpool resize --fs`")]
     OutOfInodes,
-    #[error("the file needs {needed} bytes and the ext4 has {free} free: grow the volume and run resize2fs")]
+    #[error("the file needs {needed} bytes and the ext4 has {free} free: grow it with `softpool resize --fs`")]
     FileDoesNotFit { needed: u64, free: u64 },
     #[error("the content does not fit: it needs a volume of about {} MiB", needed.div_ceil(1 << 20))]
     DoesNotFit { needed: u64 },

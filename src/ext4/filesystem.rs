@@ -42,7 +42,7 @@ impl<'d> Filesystem<'d> {
         Ok(result)
     }
 
-    fn open(disk: &'d dyn Disk) -> Result<Self, Error> {
+    pub fn open(disk: &'d dyn Disk) -> Result<Self, Error> {
         let sb = match Superblock::read(disk) {
             Err(Error::NotExt4) => return Err(partitions::table_on(disk)?.map_or(Error::NotExt4, Error::Partitioned)),
             other => other?,
@@ -126,7 +126,7 @@ impl<'d> Filesystem<'d> {
     }
 
     /// Whether groups can be marked as not initialised. That takes a checksum.
-    fn has_lazy_groups(&self) -> bool {
+    pub fn has_lazy_groups(&self) -> bool {
         self.sb.seed.is_some() || self.sb.has(Feature::GROUP_CHECKSUM)
     }
 

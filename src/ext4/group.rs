@@ -6,6 +6,8 @@ use super::superblock::{Feature, Superblock};
 pub(super) const INODES_UNINIT: u16 = 1;
 pub(super) const BLOCKS_UNINIT: u16 = 2;
 pub(super) const TABLE_ZEROED: u16 = 4;
+/// A last group with fewer free blocks is left out.
+const LEAST_USEFUL_BLOCKS: u64 = 50;
 const FLAGS: usize = 0x12;
 const CHECKSUM: usize = 0x1e;
 
@@ -84,6 +86,31 @@ impl Group {
         }
         raw.set_u16(FLAGS, self.flags);
         seal(sb, number, raw);
+    }
+}
+
+/// Two bitmaps and an inode table.
+pub(super) fn table_blocks(sb: &Superblock) -> u64 {
+    2 + sb.inode_table_blocks()
+}
+
+pub(super) fn is_last_group_useful(sb: &Superblock) -> bool {
+    let last = sb.groups - 1;
+    sb.group_length(last) >= sb.header_blocks(last) + table_blocks(sb) + LEAST_USEFUL_BLOCKS * sb.blocks_per_cluster
+}
+
+/// A group that holds its own bitmaps and table from the block `tables` on, and has never been written.
+pub(super) fn empty_group(sb: &Superblock, number: u32, tables: u64) -> Group {
+    let free = sb.group_length(number).saturating_sub(sb.header_blocks(number) + table_blocks(sb));
+    Group {
+        block_bitmap: tables,
+        inode_bitmap: tables + 1,
+        inode_table: tables + 2,
+        free_blocks: (free / sb.blocks_per_cluster) as u32,
+        free_inodes: sb.inodes_per_group,
+        unused_inodes: sb.inodes_per_group,
+        flags: BLOCKS_UNINIT | INODES_UNINIT | TABLE_ZEROED,
+        ..Group::default()
     }
 }
 

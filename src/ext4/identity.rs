@@ -39,6 +39,12 @@ pub(crate) fn identify_clone(disk: &dyn Disk, choice: UuidChoice) -> Result<Iden
     Ok(if choice != UuidChoice::Keep && renew_uuid(disk)? { Identity::Renewed } else { Identity::Untouched })
 }
 
+/// The UUID of an ext4 whose volume begins with these bytes.
+pub(crate) fn uuid_in(start: &[u8]) -> Option<Vec<u8>> {
+    let raw = start.get(superblock::OFFSET as usize..)?.get(..superblock::SIZE)?;
+    Superblock::parse(raw.into(), u64::MAX).ok().map(|sb| sb.uuid().into())
+}
+
 fn renewable(disk: &dyn Disk) -> Result<Option<Superblock>, Error> {
     match Superblock::read(disk) {
         Err(Error::Io(error)) => Err(error.into()),

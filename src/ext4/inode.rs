@@ -161,6 +161,11 @@ impl Inode {
     }
 
     /// Records that the content changed just now.
+    /// Sets the count of what it owns to nothing.
+    pub fn disown_all(&mut self) {
+        self.set_wide(SECTORS, 0);
+    }
+
     pub fn touch(&mut self) {
         let now = Time::now();
         self.set_time(MODIFIED, now);

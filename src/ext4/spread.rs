@@ -8,13 +8,13 @@ use ferrosys::ext::Layout;
 
 use super::bytes::{Fields, find_bit, set_bits};
 use super::format::{BLOCK, LARGE_JOURNAL_BLOCKS, LEAST_INODES, SparseImage};
-use super::group::{BLOCKS_UNINIT, Group, INODES_UNINIT, TABLE_ZEROED, bitmap_checksum};
+use super::group::{
+    BLOCKS_UNINIT, Group, TABLE_ZEROED, bitmap_checksum, empty_group, is_last_group_useful, table_blocks,
+};
 use super::superblock::{self, Superblock, at};
 use super::{Disk, Error, MAX_RUN};
 
 const BITS: usize = 8 * BLOCK;
-/// A last group with fewer free blocks is left out.
-const LEAST_USEFUL_BLOCKS: u64 = 50;
 const RESERVED_SHARE: u64 = 20;
 
 /// Writes the descriptors to `disk`, and returns the rest of the file system.
@@ -106,29 +106,7 @@ fn resized(seed: &SparseImage, size: u64, inodes: Option<u32>) -> Result<Superbl
         Superblock::parse(sb.sealed(), size)
     };
     let sb = with_blocks(size / BLOCK as u64)?;
-    let last = sb.groups - 1;
-    if sb.group_length(last) < sb.header_blocks(last) + table_blocks(&sb) + LEAST_USEFUL_BLOCKS {
-        return with_blocks(sb.group_start(last));
-    }
-    Ok(sb)
-}
-
-/// Two bitmaps and an inode table.
-fn table_blocks(sb: &Superblock) -> u64 {
-    2 + sb.inode_table_blocks()
-}
-
-fn empty_group(sb: &Superblock, number: u32, tables: u64) -> Group {
-    Group {
-        block_bitmap: tables,
-        inode_bitmap: tables + 1,
-        inode_table: tables + 2,
-        free_blocks: (sb.group_length(number) - sb.header_blocks(number) - table_blocks(sb)) as u32,
-        free_inodes: sb.inodes_per_group,
-        unused_inodes: sb.inodes_per_group,
-        flags: BLOCKS_UNINIT | INODES_UNINIT | TABLE_ZEROED,
-        ..Group::default()
-    }
+    if is_last_group_useful(&sb) { Ok(sb) } else { with_blocks(sb.group_start(sb.groups - 1)) }
 }
 
 /// Gives a group a bitmap in which its header, and everything from `used_from` to the end of its table, is in use.

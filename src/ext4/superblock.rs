@@ -57,6 +57,7 @@ pub(super) struct Feature(pub usize, pub u32);
 impl Feature {
     pub const JOURNAL: Self = Self(at::COMPAT, 0x4);
     pub const XATTR: Self = Self(at::COMPAT, 0x8);
+    pub const RESIZE_INODE: Self = Self(at::COMPAT, 0x10);
     pub const DIR_INDEX: Self = Self(at::COMPAT, 0x20);
     pub const SPARSE_SUPER2: Self = Self(at::COMPAT, 0x200);
     pub const STABLE_INODES: Self = Self(at::COMPAT, 0x800);
@@ -188,6 +189,11 @@ impl Superblock {
         self.raw.set_u32(feature.0, word | feature.1);
     }
 
+    pub fn disable(&mut self, feature: Feature) {
+        let word = self.raw.u32_at(feature.0);
+        self.raw.set_u32(feature.0, word & !feature.1);
+    }
+
     pub fn uuid(&self) -> &[u8] {
         &self.raw[at::UUID..][..16]
     }
@@ -258,7 +264,7 @@ impl Superblock {
     }
 
     /// How many descriptor blocks follow the superblock. With `meta_bg`, the rest lie among their groups.
-    fn leading_descriptor_blocks(&self) -> u32 {
+    pub fn leading_descriptor_blocks(&self) -> u32 {
         if self.has(Feature::META_BG) { self.raw.u32_at(at::FIRST_META_GROUP) } else { self.descriptor_blocks() }
     }
 

@@ -7,6 +7,8 @@ mod wire;
 pub use disk::disk;
 pub use wire::{control, nbd};
 
+pub use crate::vhost::fuzz::vhost;
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

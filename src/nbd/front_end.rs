@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::connection::{Budget, Connection, Saved};
+use super::connection::{Budget, Connection, Progress, Saved};
 use super::greeter::{Reception, greet};
-use super::protocol::Context;
+use super::protocol::{Context, Export, transmission_flags};
 use super::tls::Tls;
-use crate::export::net::{Door, Io, Listener, Stopping};
-use crate::export::{Exports, FrontEnd, Parked};
+use crate::Error;
+use crate::export::net::{Door, Io, Listener, Socket, Stopping};
+use crate::export::{Exports, FrontEnd, Grant, Order, Origin, Parked, Peer};
 
 pub(crate) struct Nbd(Rc<Reception>);
 
@@ -30,7 +31,7 @@ impl Nbd {
 
     async fn revive(&self, parked: &Parked, socket: &Arc<OwnedFd>) -> Result<Connection, String> {
         let Saved { mut export, progress } = Saved::of(parked)?;
-        if (self.0.tls)().is_some_and(|tls| tls.required) {
+        if parked.attachment.is_none() && (self.0.tls)().is_some_and(|tls| tls.required) {
             return Err("TLS is now required".into());
         }
         let maps: Vec<_> = export.contexts.iter().map(Context::map).collect();
@@ -39,13 +40,36 @@ impl Nbd {
         (export.size, export.writable) = (export.size.min(session.size()), session.client().writable);
         Ok(Connection { session, export, tls: None, progress, budget: self.0.budget.clone() })
     }
+
+    /// The connections of a kernel device. They need no handshake: the command tells the kernel what that would have.
+    async fn adopt(&self, Order { attachment, sockets }: Order) -> Result<(Grant, Vec<Connection>), Error> {
+        let (exports, notice, mut connections) = (&self.0.exports, attachment.notice(), Vec::new());
+        let (size, writable) = (exports.admit(&attachment, sockets.len()).await?, notice.scratch || !notice.read_only);
+        for socket in sockets.into_iter().map(Arc::new) {
+            Socket(&socket).widen()?;
+            let session = exports.enter_attached(&attachment, &Peer::new(Origin::of(&socket)?), &socket, None).await?;
+            let export = Export { size, writable, structured: false, contexts: Vec::new() };
+            connections.push(Connection {
+                session,
+                export,
+                tls: None,
+                progress: Progress::default(),
+                budget: self.0.budget.clone(),
+            });
+        }
+        Ok((Grant { notice, size, flags: transmission_flags(writable) }, connections))
+    }
 }
 
 impl FrontEnd for Nbd {
     type Connection = Connection;
 
-    async fn resume(&self, parked: &Parked, socket: &Arc<OwnedFd>) -> Option<Result<Connection, String>> {
-        if Saved::is_in(parked) { Some(self.revive(parked, socket).await) } else { None }
+    async fn resume(&self, parked: &Parked, socket: &Arc<OwnedFd>) -> Option<Result<Vec<Connection>, String>> {
+        if Saved::is_in(parked) { Some(self.revive(parked, socket).await.map(|one| vec![one])) } else { None }
+    }
+
+    async fn obey(&self, order: Order) -> Result<Result<(Grant, Vec<Connection>), Error>, Order> {
+        if order.attachment.notice().socket.is_none() { Ok(self.adopt(order).await) } else { Err(order) }
     }
 
     async fn run(&self, serve: impl Fn(Connection) + Clone + 'static, stopping: &Stopping) {

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::buffer::{Buffer, Share};
+use super::mapping::Mapping;
 
 #[derive(Clone)]
 #[allow(dead_code, reason = "a keeper is only held")]
@@ -43,6 +44,13 @@ impl Memory {
     unsafe fn push(&mut self, bytes: NonNull<[u8]>, keeper: Keeper) {
         self.length += bytes.len();
         self.pieces.extend((!bytes.is_empty()).then(|| Piece { start: bytes.cast(), length: bytes.len(), keeper }));
+    }
+
+    /// Appends `length` bytes of a mapping. False if they do not lie within it.
+    #[must_use]
+    pub(crate) fn push_mapped(&mut self, mapping: &Arc<Mapping>, offset: usize, length: usize) -> bool {
+        // SAFETY: the bytes stay mapped while the mapping lives, and it hands out no reference to them but atomic ones.
+        mapping.bytes(offset, length).map(|bytes| unsafe { self.push(bytes, Keeper::Lent(mapping.clone())) }).is_some()
     }
 
     /// Lets `work`, which must have let go of the memory when it ends, read and write `pieces`.

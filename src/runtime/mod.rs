@@ -9,25 +9,32 @@ mod event;
 mod file_op;
 mod heir;
 mod helpers;
+mod mapping;
 mod memory;
 mod on_drop;
 mod reactor;
 mod ring;
+mod shrinkage;
+mod slot;
 mod submit;
 mod tasks;
+mod vigil;
 
 pub use buffer::Buffer;
 pub(crate) use completion::{Completer, Completion, completion};
 pub(crate) use event::{Event, yield_now};
 pub(crate) use file_op::{FileAction, FileOp};
 pub(crate) use heir::{Heir, Issued};
+pub(crate) use mapping::Mapping;
 pub(crate) use memory::Memory;
 pub(crate) use on_drop::OnDrop;
 pub use reactor::block_on;
 pub(crate) use reactor::{ready, set_spin, sleep, submit_queued};
 pub(crate) use ring::io_uring_problem;
+pub(crate) use slot::{arm, poll_slot};
 pub(crate) use submit::run_file_op;
 pub(crate) use tasks::TaskSet;
+pub(crate) use vigil::Vigil;
 
 /// Says why a thread did not start. The system's own words hint at no limit.
 pub(crate) fn no_thread(error: std::io::Error) -> std::io::Error {

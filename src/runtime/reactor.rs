@@ -215,6 +215,10 @@ pub(crate) fn set_spin(limit: Duration) {
     with_reactor(|reactor| reactor.spin_limit = limit);
 }
 
+pub(super) fn spin_limit() -> Duration {
+    with_reactor(|reactor| reactor.spin_limit)
+}
+
 /// Hands this thread's queued I/O to the kernel now, and not when the task next waits.
 pub(crate) fn submit_queued() {
     with_reactor(Reactor::collect);

@@ -28,6 +28,10 @@ impl Daemon {
         Rc::new(Self { pool, activity, exports, policy: policy.into(), args, is_on_ceph })
     }
 
+    pub(super) fn is_in_background(&self) -> bool {
+        self.args.background
+    }
+
     /// One line for the service manager.
     pub(super) fn status(&self) -> String {
         let (status, connections) = (self.pool.status(), self.activity.connections());
@@ -49,7 +53,7 @@ impl Daemon {
             Ok(policy) => {
                 if self.policy.borrow().config.needs_restart_for(&policy.config) {
                     tracing::warn!(
-                        "changes to pool, read-only, listen, metrics, workers and cache-size wait for a restart"
+                        "changes to pool, read-only, listen, vhost-user, metrics, workers and cache-size wait for a restart"
                     );
                 }
                 self.exports.set_rules(policy.rules());

@@ -1,15 +1,15 @@
 //! The front thread of a running server: clients on their way in, commands, signals and the watchdog.
 
-use futures_util::future::{join, join3};
+use futures_util::future::{join, join4};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::daemon::Daemon;
-use super::systemd;
 use super::worker::Workers;
-use crate::commands;
-use crate::export::FrontEnd;
+use super::{background, systemd};
 use crate::export::log::{self, Topic};
 use crate::export::net::{Endpoint, Stopping};
+use crate::export::{FrontEnd, Order};
+use crate::{Error, ErrorKind, commands};
 
 pub(super) struct Signals {
     terminate: Signal,
@@ -39,7 +39,7 @@ pub(super) async fn run<F: FrontEnd>(
     } else {
         systemd::ready(&daemon.status());
     }
-    let stopping = Stopping::new();
+    let (stopping, attachments) = (Stopping::new(), daemon.activity.desk().open());
     let take_orders = async {
         let reloading = async {
             while signals.hang_up.recv().await.is_some() {
@@ -48,6 +48,7 @@ pub(super) async fn run<F: FrontEnd>(
         };
         tokio::select! {
             _ = join(control.serve(daemon.pool.clone(), daemon.activity.clone()), reloading) => {}
+            () = background::until_needless(daemon, control), if daemon.is_in_background() => {}
             _ = signals.terminate.recv() => {}
             _ = signals.interrupt.recv() => {}
         }
@@ -56,7 +57,14 @@ pub(super) async fn run<F: FrontEnd>(
     };
     let dispatcher = workers.clone();
     let take_clients = front_ends.run(move |connection| dispatcher.serve(connection), &stopping);
-    join3(take_orders, take_clients, watchdog(daemon, workers, &stopping)).await;
+    let attach = async |order: Order| {
+        let unknown = |_| Error::new(ErrorKind::Unsupported, "the server cannot attach a volume in that way");
+        let (grant, connections) = front_ends.obey(order).await.map_err(unknown)??;
+        connections.into_iter().for_each(|connection| workers.serve(connection));
+        Ok(grant)
+    };
+    let take_attachments = attachments.take(attach, stopping.wait());
+    join4(take_orders, take_clients, take_attachments, watchdog(daemon, workers, &stopping)).await;
 }
 
 /// Reports life only after every worker has come round and the pool has answered.

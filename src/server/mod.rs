@@ -3,6 +3,7 @@
 //! One front thread takes clients, commands and signals. A front end makes a connection of each client, and that moves
 //! to one of the worker threads.
 
+mod background;
 mod config;
 mod daemon;
 mod front;

@@ -12,9 +12,11 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub(super) fn new(config: &Config, inherited: Vec<Listener>) -> Result<Self, Error> {
+    pub(super) fn new(config: &Config, inherited: Vec<Listener>, in_background: bool) -> Result<Self, Error> {
         let standard = [Address::Tcp { host: "127.0.0.1".into(), port: nbd::PORT }];
-        let addresses = if config.listen.is_empty() && inherited.is_empty() { &standard[..] } else { &config.listen };
+        let is_left_open =
+            config.listen.is_empty() && config.vhost_user.is_empty() && inherited.is_empty() && !in_background;
+        let addresses = if is_left_open { &standard[..] } else { &config.listen };
         let mut own: Vec<Endpoint> = addresses.iter().map(Endpoint::resolve).collect::<Result<_, _>>()?;
         own.retain(|endpoint| !inherited.iter().any(|listener| listener.endpoint == *endpoint));
         let metrics = config.metrics.as_ref().map(Endpoint::resolve).transpose()?;

@@ -14,13 +14,12 @@ use super::front::{self, Signals};
 use super::plan::Plan;
 use super::policy::Policy;
 use super::systemd::{self, Inherited, handover};
-use super::worker::{self, Kept};
-use super::{front_ends, process, startup};
+use super::{background, front_ends, process, startup, worker};
 use crate::commands;
 use crate::device::rbd;
 use crate::export::net::on_this_thread;
 use crate::export::settings::invalid;
-use crate::export::{Stop, log};
+use crate::export::{FrontEnd, Kept, Stop, log};
 use crate::{Error, ErrorKind, Location, OpenOptions, Pool, block_on};
 
 /// How long clients that keep sending, or do not read, are served after the order to stop.
@@ -39,7 +38,7 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     if config.standby && !matches!(location, Location::Rbd(_)) {
         return Err(invalid("--standby needs a pool on Ceph, named rbd:POOL/IMAGE"));
     }
-    let plan = Plan::new(config, listeners)?;
+    let plan = Plan::new(config, listeners, args.background)?;
     policy.check_exposure(&plan.endpoints())?;
     if args.check_config {
         let text = toml::to_string(config).map_err(|error| invalid(format!("cannot print the settings: {error}")))?;
@@ -54,9 +53,11 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     let obstacle = commands::write_obstacle(&location);
     let mut options = OpenOptions { read_only: config.read_only || obstacle.is_some(), ..OpenOptions::default() };
     options.cache_size = config.cache_size.map_or(options.cache_size, |size| size.0);
+    // The sweep would free the scratch clones that have been handed over, so it waits until they are taken up.
+    options.sweep = stored.is_empty();
     let (pool, lease, stored) = match location {
         Location::Rbd(_) => open_on_ceph(&location, &options, config.standby, stored),
-        _ => commands::open_for_serving(&location, &options).map(|pool| (pool, None, stored)),
+        _ => commands::open_for_serving(&location, &options, args.background).map(|pool| (pool, None, stored)),
     }
     .map_err(about_pool)?;
     match obstacle {
@@ -97,7 +98,7 @@ fn open_on_ceph(
     });
     let standby = standby.then_some(stand_by);
     rbd::declare_server(rbd::Serving { standby, is_successor, lease: lease.clone(), on_fenced: process::end_at_once });
-    let pool = commands::open_for_serving(location, options).inspect_err(|error| {
+    let pool = commands::open_for_serving(location, options, false).inspect_err(|error| {
         if error.kind() == ErrorKind::InUse {
             take_stored().abandon(error);
         }
@@ -116,6 +117,8 @@ fn serve(
     let control = commands::Listener::bind(location, &daemon.pool)
         .map_err(|error| Error::new(ErrorKind::Io, format!("{location}: cannot open the control socket: {error}")))?;
     let (workers, threads) = worker::start(daemon.policy.borrow().config.worker_count())?;
+    // Only a writer can leave proof that the next server finds the pool unchanged.
+    let hand_over = systemd::has_store() && !daemon.pool.is_read_only();
     let mut warming = None;
     let served = on_this_thread(async |io| {
         let signals = Signals::catch()?;
@@ -125,23 +128,26 @@ fn serve(
         let endpoints: Vec<_> = listeners.nbd.iter().map(|listener| listener.endpoint.clone()).collect();
         let front_ends = front_ends::open(io, daemon.clone(), listeners)?;
         stored.resume(&daemon.pool, &front_ends).await.into_iter().for_each(|connection| workers.serve(connection));
+        daemon.pool.allow_sweep();
+        front_ends.prepare().await?;
+        if daemon.is_in_background() {
+            background::report_ready()?;
+        }
         startup::announce(location, &endpoints, example.as_deref(), daemon.policy.borrow().requires_tls());
         if !is_flusher {
             tracing::info!("without CAP_SYS_RESOURCE, a volume mounted on this host may stall when memory runs out");
         }
         warming = warm_up(daemon.pool.clone());
         front::run(daemon, &front_ends, &workers, &control, signals, &endpoints).await;
-        Ok(())
+        Ok(if hand_over { front_ends.hand_over() } else { Kept::new() })
     });
     // Clients are served for as long as a command still runs.
     control.finish();
-    // Only a writer can leave proof that the next server finds the pool unchanged.
-    let hand_over = systemd::has_store() && !daemon.pool.is_read_only();
     let deadline = Instant::now() + if hand_over { DRAIN_BEFORE_HAND_OVER } else { DRAIN };
     let kept = threads.stop(Stop { hand_over, deadline });
     // The pool may close only when every other call has returned.
     let _ = warming.map(JoinHandle::join);
-    served.map(|()| kept)
+    served.map(|more| kept.into_iter().chain(more).collect())
 }
 
 fn warm_up(pool: Pool) -> Option<JoinHandle<()>> {

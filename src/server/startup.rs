@@ -61,7 +61,12 @@ pub(super) async fn example_volume(pool: &Pool) -> Option<String> {
 
 pub(super) fn announce(location: &Location, endpoints: &[Endpoint], volume: Option<&str>, needs_tls: bool) {
     let addresses: Vec<String> = endpoints.iter().map(Endpoint::to_string).collect();
-    let mut text = format!("Serving {location} on {}\n", addresses.join(" and "));
+    let place = if addresses.is_empty() {
+        "with no listener for NBD".into()
+    } else {
+        format!("on {}", addresses.join(" and "))
+    };
+    let mut text = format!("Serving {location} {place}\n");
     if volume.is_none() {
         let pool = quoted(location);
         text += &format!("Make a volume:\n  softpool create {pool} NAME --size 10G\n");

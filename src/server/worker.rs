@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
@@ -12,14 +11,11 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use futures_util::task::AtomicWaker;
 
-use crate::export::{Connection, Parked, Stop, StopSign};
+use crate::export::{Connection, Kept, Stop, StopSign};
 use crate::runtime::{Completer, TaskSet, block_on, completion, no_thread, set_spin};
 
 /// Waking a sleeping thread costs as much as a read, so a busy worker polls for this long first.
 const SPIN: Duration = Duration::from_micros(200);
-
-/// The connections that are to be handed over.
-pub(super) type Kept = Vec<(Arc<OwnedFd>, Parked)>;
 
 enum Order<C> {
     Serve(Box<C>),

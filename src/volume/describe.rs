@@ -149,7 +149,7 @@ impl Pool {
     }
 
     /// As [`Self::walk`], under the folder or volume of that name.
-    async fn walk_from(
+    pub(super) async fn walk_from(
         &self,
         folder: Option<&str>,
         mut describe: impl AsyncFnMut(&str, Result<Found>) -> Result<ControlFlow<()>>,

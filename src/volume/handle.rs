@@ -1,6 +1,9 @@
 //! An attached volume or snapshot.
 
+use std::hash::Hasher;
 use std::sync::Arc;
+
+use siphasher::sip::SipHasher13;
 
 use super::Pool;
 use super::name::Name;
@@ -25,6 +28,8 @@ pub struct Volume {
     flags: Flags,
     /// The volume whose snapshots are this one's siblings.
     home: Cookie,
+    /// It has no name, so nobody can read it after a crash.
+    is_scratch: bool,
     _hold: Option<Arc<Hold>>,
 }
 
@@ -57,8 +62,33 @@ impl Volume {
             size: inode.size,
             flags: inode.flags,
             home,
+            is_scratch: false,
             _hold: hold.map(Arc::new),
         }
+    }
+
+    pub(super) fn scratch(file: File, inode: &Inode, source: &str) -> Self {
+        let (name, home) = (format!("{source}@scratch-{}", id_of(file.cookie(), inode)), file.cookie());
+        Self { is_scratch: true, ..Self::new(file, inode, name, home, None) }
+    }
+
+    /// The same, with the size and marks of this moment.
+    pub(crate) async fn refreshed(&self) -> Result<Self> {
+        let inode = self.file.inode().await?;
+        Ok(Self { size: inode.size, flags: inode.flags, ..self.clone() })
+    }
+
+    /// Tells it from other volumes, and `with_contents` from what a revert or `files put` would make of it. Writes
+    /// change it too, but only some.
+    pub(crate) async fn fingerprint(&self, with_contents: bool) -> Result<u64> {
+        let fingerprint = self.file.driver().look(|state| {
+            let (inode, mut hasher) = (state.store.inode(self.file.number())?, SipHasher13::new());
+            hasher.write(&state.store.superblock().uuid);
+            hasher.write(&self.id.to_key());
+            inode.roots.iter().filter(|_| with_contents).for_each(|root| hasher.write(&root.0.to_le_bytes()));
+            Ok(hasher.finish())
+        });
+        fingerprint.await
     }
 
     /// Its path, with the tag if it is a snapshot.
@@ -117,13 +147,22 @@ impl Volume {
         Memory::lend(pieces, |memory| self.file.overwrite_from(offset, memory)).await
     }
 
-    pub(crate) fn write_before_flush(&self, offset: u64, data: Buffer) -> impl Future<Output = Result<()>> {
-        self.file.overwrite_before_sync(offset, data.into())
+    pub(crate) fn read_memory(&self, offset: u64, memory: Memory) -> impl Future<Output = Result<()>> {
+        self.file.read_into(offset, memory)
+    }
+
+    /// `flush_follows` is a hint.
+    pub(crate) async fn write_memory(&self, offset: u64, data: Memory, flush_follows: bool) -> Result<()> {
+        match flush_follows && !self.is_scratch {
+            // Boxed, so that it does not set the size of every write's future.
+            true => Box::pin(self.file.overwrite_before_sync(offset, data)).await,
+            false => self.file.overwrite_from(offset, data).await,
+        }
     }
 
     /// Makes durable every write that has returned, through any handle of this volume.
-    pub fn flush(&self) -> impl Future<Output = Result<()>> {
-        self.file.sync()
+    pub async fn flush(&self) -> Result<()> {
+        if self.is_scratch { Ok(()) } else { self.file.sync().await }
     }
 
     /// Makes a range read as zeroes.

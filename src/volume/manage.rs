@@ -29,13 +29,18 @@ pub(super) fn disk_size(size: u64) -> Result<u64> {
     volume_size(size).map(|rounded| if size.is_multiple_of(512) { size } else { rounded })
 }
 
+/// What a volume of `old` bytes gets when `size` is asked for.
+pub(super) fn size_after(old: u64, size: u64) -> Result<u64> {
+    if old.is_multiple_of(4096) { volume_size(size) } else { disk_size(size) }
+}
+
 impl Pool {
     /// Sets a volume's size, and returns the old one. What a shrink cuts off is lost, so it must be asked for.
     /// The size is rounded up to 4 KiB, unless the old one was no such multiple and the new one is whole sectors.
     pub async fn resize(&self, name: &str, size: u64, shrink: bool) -> Result<u64> {
-        let (rounded, (file, _hold)) = (volume_size(size)?, self.hold(Name::parse(name)?, User::Command).await?);
+        let (file, _hold) = self.hold(Name::parse(name)?, User::Command).await?;
         let old = file.size().await?;
-        let size = if old.is_multiple_of(4096) { rounded } else { disk_size(size)? };
+        let size = size_after(old, size)?;
         if size < old && !shrink {
             return Err(invalid(
                 name,

@@ -4,11 +4,14 @@ mod catalogue;
 mod content;
 mod describe;
 mod drafts;
+mod growth;
 mod handle;
 mod inspect;
 mod manage;
 mod name;
+mod removal;
 mod resolve;
+mod scratch;
 mod snapshots;
 mod users;
 mod write_behind;
@@ -21,6 +24,7 @@ pub(crate) use drafts::Frozen;
 pub use handle::Volume;
 pub use inspect::{Owner, ScrubReport};
 pub(crate) use name::check_path;
+pub(crate) use removal::Removal;
 use users::Users;
 
 use crate::device::Location;
@@ -115,6 +119,16 @@ impl Pool {
 
     pub(crate) async fn take_token(&self) -> Result<Option<u64>> {
         self.driver().take_token().await
+    }
+
+    /// Lets a sweep begin that [`OpenOptions::sweep`] has held back.
+    pub(crate) fn allow_sweep(&self) {
+        self.driver().mutate(|state| state.sweep.allow());
+    }
+
+    pub(crate) fn is_sweeping(&self) -> bool {
+        let state = self.driver().peek();
+        !self.is_read_only() && state.sweep.is_busy(&state.store, state.space.watch())
     }
 
     /// Does ahead of time what the first write would have to wait for.

@@ -38,7 +38,7 @@ impl Users {
     }
 
     /// Passes if `user` could take a hold now.
-    fn admit(&self, file: Cookie, name: &str, user: &User) -> Try<()> {
+    pub(super) fn admit(&self, file: Cookie, name: &str, user: &User) -> Try<()> {
         let in_use = |by: &str, advice: &str| {
             Stall::refuse(ErrorKind::InUse, format!("{} is in use by {by}; {advice}", shown(name)))
         };

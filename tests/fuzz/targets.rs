@@ -7,7 +7,8 @@ static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_
     Ok("nbd") => softpool::fuzz::nbd,
     Ok("control") => softpool::fuzz::control,
     Ok("disk") => softpool::fuzz::disk,
-    _ => panic!("FUZZ_TARGET is nbd, control or disk"),
+    Ok("vhost") => |input| _ = softpool::fuzz::vhost(input),
+    _ => panic!("FUZZ_TARGET is nbd, vhost, control or disk"),
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));

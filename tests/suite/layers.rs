@@ -12,30 +12,40 @@ use source::{Module, Source};
 const ORDER: &[(&str, &str)] = &[
     (
         "",
-        "simulator fuzz > cli > server > nbd > commands > export > image > volume > ext4 check > fs > iam btree hashtree > node \
+        "simulator fuzz > cli > host > server > nbd vhost > commands > export > image > volume > ext4 check > fs > iam btree hashtree > node \
          > softdep > device > runtime > size",
     ),
     (
         "cli",
-        "import > volumes pools > files fill export top manual > streams source target containers > args call \
+        "import programs > mount > volumes pools attach resize > files fill export top manual attached mounted served \
+         > streams source target containers > args call \
          > output logging > interrupt failure text",
     ),
-    ("cli/args", "files images > pool values"),
-    ("server", "run > front front_ends > metrics > daemon > plan policy startup systemd > config process worker"),
+    ("cli/args", "files host images > pool values"),
+    ("host", "attach detach freeze fstab mount > guardian launch mounts options privilege > device > netlink tag"),
+    (
+        "server",
+        "run > front front_ends > background metrics > daemon > plan policy startup systemd > config process worker",
+    ),
     ("server/config", "args file > settings"),
     ("server/metrics", "reading"),
     ("server/systemd", "handover vigil > notify pairing"),
     ("nbd", "front_end > greeter > channel connection tls > protocol"),
     ("nbd/connection", "link > intake > pipeline > outbox saved > credit wire"),
     ("nbd/protocol", "handshake > option_reply reply > request > context error fields"),
+    (
+        "vhost",
+        "front_end fuzz > parcel > port > conversation > queue setup > pipeline > disk request > chain ledger > ring \
+         > guest_memory message > block sockets violation",
+    ),
     ("commands", "client > listener > converse > catalogue > protocol > turns shell"),
     ("commands/client", "reach > giving_way > connection > offline"),
-    ("commands/catalogue", "containers > files images pools snapshots volumes > command new_size streams"),
+    ("commands/catalogue", "containers > attachments files images pools snapshots volumes > command new_size streams"),
     ("commands/protocol", "peer > message wire"),
-    ("commands/turns", "queue > ceph > pass trust > locks"),
+    ("commands/turns", "background > queue > ceph > pass trust > locks"),
     (
         "export",
-        "exports front_end > parked session > activity > counters net rhythm throttle > request settings > log peer",
+        "local > exports front_end > parked > session > activity > desk > attachment > board counters net rhythm throttle > request settings > log peer",
     ),
     (
         "fs",
@@ -49,15 +59,15 @@ const ORDER: &[(&str, &str)] = &[
     ),
     ("image/qcow2", "reader > chain writer > tables > header > host > run"),
     ("image/registry", "download > client > login roots > http credentials > challenge proxy reference retry"),
-    ("export/net", "door > io listeners lobby > address socket"),
+    ("export/net", "door > io listeners lobby > address rights socket"),
     ("export/settings", "rules > access > values"),
 ];
 
 /// Every folder in these layers needs a row.
-const ORDERED_THROUGHOUT: [&str; 5] = ["cli", "server", "nbd", "commands", "export"];
+const ORDERED_THROUGHOUT: [&str; 7] = ["cli", "host", "server", "nbd", "vhost", "commands", "export"];
 
 /// These reach volumes only through `export`.
-const FRONT_ENDS: [&str; 1] = ["nbd"];
+const FRONT_ENDS: [&str; 2] = ["nbd", "vhost"];
 
 fn faults(source: &Source, order: &[(&str, &str)]) -> BTreeSet<String> {
     let ranks = |row: &str| -> BTreeMap<String, usize> {

@@ -2,6 +2,7 @@
 
 mod access;
 mod access_tls;
+mod attaching;
 mod bad_input;
 mod ceph;
 mod ceph_service;
@@ -12,6 +13,7 @@ mod disk_images;
 mod disk_sizes;
 mod files;
 mod format;
+mod growing;
 mod guests;
 mod habits;
 mod hosts;
@@ -21,6 +23,7 @@ mod library;
 mod protocol;
 mod queueing;
 mod reading;
+mod removing;
 mod repair;
 mod restart;
 mod serving;
@@ -30,3 +33,4 @@ mod support;
 mod tars;
 mod trees;
 mod under_load;
+mod vhost;

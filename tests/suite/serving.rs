@@ -81,7 +81,7 @@ fn sector_writes_into_one_shared_block_all_land_and_spare_the_snapshot() {
         model[start as usize + 1024..][..4096].copy_from_slice(&data);
     }
     assert!(clients[0].read(0, 1 << 20) == model && pool.content("v@before") == noise(99, 1 << 20));
-    assert_eq!(pool.volume("v")["exclusive"], MIB / 2, "each block is copied once");
+    assert_eq!(pool.volume("v")["exclusive"], 8 * 2 * 4096, "each fragment that was touched is copied once");
     server.stop();
     pool.assert_sound();
 }

@@ -1,6 +1,7 @@
 //! The grammar of the command line. The comments here are its help texts and manual pages.
 
 mod files;
+mod host;
 mod images;
 mod pool;
 mod values;
@@ -11,8 +12,9 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 pub(super) use files::{FilesVerb, Place};
+pub(super) use host::{Attach, Detach, Mount, MountHelper};
 pub(super) use images::{Filler, ImageFormat, Import};
-use pool::At;
+pub(super) use pool::{At, locate};
 use values::{key_and_value, new_size, owner, seconds};
 
 use crate::commands::NewSize;
@@ -108,16 +110,36 @@ pub(super) enum Verb {
         #[arg(long, short = 'n')]
         count: Option<u64>,
     },
-    /// Remove a volume, an alias or a snapshot
+    /// Give a volume a kernel block device, or a socket for a VM
+    Attach(Attach),
+    /// Flush and remove what `attach` has made
+    Detach(Detach),
+    /// Attach a volume, and mount its file system
+    Mount(Mount),
+    /// Unmount a volume, and detach it
+    #[command(visible_alias = "unmount")]
+    Umount {
+        /// Where it is mounted
+        #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+        folder: PathBuf,
+    },
+    /// Remove volumes, aliases, snapshots or folders
     #[command(visible_alias = "rm")]
     Remove {
         #[command(flatten)]
         at: At,
         /// What to remove
-        name: String,
-        /// Remove the volume's snapshots too
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<String>,
+        /// Remove a volume's snapshots too
         #[arg(long)]
         snapshots: bool,
+        /// Remove a folder with all its volumes, and their snapshots
+        #[arg(long, short)]
+        recursive: bool,
+        /// Only list what would be removed
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Rename a volume or a folder
     Rename {
@@ -164,6 +186,9 @@ pub(super) enum Verb {
         /// Allow a smaller size, which destroys what lies beyond it
         #[arg(long)]
         shrink: bool,
+        /// Grow its ext4 too, if the volume is idle or mounted on this host
+        #[arg(long, conflicts_with = "shrink")]
+        fs: bool,
     },
     /// Enlarge the pool
     Grow {
@@ -185,6 +210,9 @@ pub(super) enum Verb {
         /// The volume, and a tag for the snapshot
         #[arg(value_name = "NAME@TAG")]
         name: String,
+        /// Do not freeze a file system that is mounted on this host
+        #[arg(long)]
+        no_freeze: bool,
     },
     /// Put a volume back as it was in one of its snapshots
     Revert {
@@ -195,20 +223,7 @@ pub(super) enum Verb {
         name: String,
     },
     /// Make a writable copy that shares its blocks
-    Clone {
-        #[command(flatten)]
-        at: At,
-        /// A snapshot or a volume
-        source: String,
-        /// The copy's name
-        new: String,
-        /// Leave the UUID of an ext4 as it is
-        #[arg(long)]
-        keep_uuid: bool,
-        /// Give an ext4 a new UUID even if its own /etc/fstab or boot loader names the old one
-        #[arg(long, conflicts_with = "keep_uuid")]
-        new_uuid: bool,
-    },
+    Clone(CloneVolume),
     /// List the ranges in which two volumes or snapshots may differ
     Diff {
         #[command(flatten)]
@@ -298,6 +313,28 @@ pub(super) struct Create {
     /// The owner of its root folder, in numbers [default: as in --from, or 0:0]
     #[arg(long, value_name = "UID:GID", value_parser = owner)]
     pub root_owner: Option<(u32, u32)>,
+}
+
+#[derive(Args)]
+pub(super) struct CloneVolume {
+    #[command(flatten)]
+    pub at: At,
+    /// A snapshot or a volume
+    pub source: String,
+    /// The copy's name
+    pub new: String,
+    /// Give the copy, and an ext4 in it, this larger size, or a change such as +10G
+    #[arg(long, value_parser = new_size)]
+    pub size: Option<NewSize>,
+    /// Leave the UUID of an ext4 as it is
+    #[arg(long)]
+    pub keep_uuid: bool,
+    /// Give an ext4 a new UUID even if its own /etc/fstab or boot loader names the old one
+    #[arg(long, conflicts_with = "keep_uuid")]
+    pub new_uuid: bool,
+    /// Do not freeze a file system that is mounted on this host
+    #[arg(long)]
+    pub no_freeze: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

@@ -17,7 +17,7 @@ pub(in crate::cli) struct At {
 }
 
 /// A file of that very name comes first.
-fn locate(text: OsString) -> Result<Location, String> {
+pub(in crate::cli) fn locate(text: OsString) -> Result<Location, String> {
     let name = text.to_str().and_then(|text| text.strip_prefix('@'));
     match name.filter(|name| !name.contains('/') && Path::new(&text).symlink_metadata().is_err()) {
         Some(name) => {

@@ -2,6 +2,7 @@
 //!
 //! A new one goes into the file of its subject, and its name into the list below.
 
+pub(crate) mod attachments;
 mod command;
 pub(crate) mod containers;
 pub(crate) mod files;
@@ -70,6 +71,7 @@ requests! {
     Create(volumes::Create),
     List(volumes::List),
     Remove(volumes::Remove),
+    RemoveAll(volumes::RemoveAll),
     Rename(volumes::Rename),
     Link(volumes::Link),
     Label(volumes::Label),
@@ -84,6 +86,9 @@ requests! {
     Files(files::Files),
     PutTree(files::PutTree),
     CreateFromLayers(containers::CreateFromLayers),
+    Attach(attachments::Attach),
+    Detach(attachments::Detach),
+    Locate(attachments::Locate),
     Grow(pools::Grow),
     Owners(pools::Owners),
     ;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::command::{Command, Context, Listing, Sending};
+use super::new_size::NewSize;
 use crate::ext4::{Identity, UuidChoice};
 use crate::{Result, VolumeInfo};
 
@@ -52,6 +53,8 @@ pub(crate) struct CloneVolume {
     pub keep_uuid: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub new_uuid: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size: Option<NewSize>,
 }
 
 impl Command for CloneVolume {
@@ -63,7 +66,11 @@ impl Command for CloneVolume {
             (false, true) => UuidChoice::New,
             (false, false) => UuidChoice::Automatic,
         };
-        let (volume, identity) = pool.clone_with(&self.source, &self.new, uuid).await?;
+        let size = match self.size {
+            Some(size) => Some(size.given(pool.attach(&self.source, None).await?.size())?),
+            None => None,
+        };
+        let (volume, identity) = pool.clone_with(&self.source, &self.new, uuid, size).await?;
         Ok(Cloned { volume, identity: Some(identity) })
     }
 }

@@ -8,6 +8,7 @@ use super::command::{Command, Context, Listing, Sending};
 use super::new_size::{NewSize, RESIZING};
 use super::streams::with_input;
 use crate::ext4::{Disk, Recipe};
+use crate::volume::Removal;
 use crate::{Content, ListFilter, Result, VolumeInfo};
 
 /// What a new volume holds.
@@ -99,6 +100,22 @@ impl Command for Remove {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct RemoveAll(pub Removal);
+
+impl Command for RemoveAll {
+    /// Every name that has gone, or would go.
+    type Output = Vec<String>;
+
+    fn changes_pool(&self) -> bool {
+        !self.0.dry_run
+    }
+
+    async fn run(self, Context { pool, .. }: Context<'_, '_>) -> Result<Vec<String>> {
+        pool.remove_all(&self.0).await
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Rename {
     pub old: String,
@@ -165,22 +182,43 @@ impl Command for Mark {
     }
 }
 
+/// Who grows the file system in a volume that is resized.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Grower {
+    /// The volume must be idle.
+    Pool,
+    /// This host has it mounted, so all its clients here must reach the new size.
+    Kernel,
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Resize {
     pub name: String,
     pub size: NewSize,
     pub shrink: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grower: Option<Grower>,
 }
 
 impl Command for Resize {
     /// The old size and the new one.
     type Output = (u64, u64);
 
-    async fn run(self, Context { pool, .. }: Context<'_, '_>) -> Result<(u64, u64)> {
+    async fn run(self, Context { pool, activity, .. }: Context<'_, '_>) -> Result<(u64, u64)> {
         let _turn = RESIZING.lock().await;
-        let size = self.size.given(pool.attach(&self.name, None).await?.size())?;
-        let old = pool.resize(&self.name, size, self.shrink).await?;
-        Ok((old, pool.attach(&self.name, None).await?.size()))
+        let old = pool.attach(&self.name, None).await?.size();
+        let size = self.size.given(old)?;
+        match self.grower {
+            Some(Grower::Pool) => pool.grow_with_file_system(&self.name, size).await?,
+            _ => drop(pool.resize(&self.name, size, self.shrink).await?),
+        }
+        let volume = pool.attach(&self.name, None).await?;
+        for client in activity.map(|activity| activity.clients_of(&volume.id())).unwrap_or_default() {
+            if client.ticket.is_some() || self.grower == Some(Grower::Kernel) && client.peer.host().is_none() {
+                client.resize(volume.size());
+            }
+        }
+        Ok((old, volume.size()))
     }
 }

@@ -2,9 +2,11 @@
 
 use std::io::{self, BufReader, BufWriter, Write};
 use std::net::Shutdown;
+use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use nix::sys::socket::MsgFlags;
 use serde_json::Value;
 
 use super::offline::Executor;
@@ -12,6 +14,7 @@ use crate::commands::catalogue::Request;
 use crate::commands::protocol::message::{FromClient, FromServer};
 use crate::commands::protocol::wire::{self, Frame, MAX_REPLY, Piece};
 use crate::commands::turns::pass::Pass;
+use crate::export::net::rights;
 use crate::{Error, ErrorKind, Result};
 
 const CLEAN_UP_TIME: Duration = Duration::from_secs(10);
@@ -115,6 +118,11 @@ impl Connection {
             Piece::Zeroes(length) => wire::write_message(&mut self.output, &FromClient::<Request>::Zeroes(length)),
         };
         self.explain(sent)
+    }
+
+    pub fn send_descriptors(&mut self, descriptors: &[BorrowedFd<'_>]) -> Result<()> {
+        let sent = rights::send(self.output.get_ref(), &[0], descriptors, MsgFlags::empty());
+        self.explain(sent.map(drop))
     }
 
     pub fn end_input(&mut self) -> Result<()> {

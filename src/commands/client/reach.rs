@@ -24,6 +24,12 @@ pub(crate) fn start(location: &Location, command: Request, on_pipe: bool) -> Res
     Errand { location: location.clone(), command, right, on_pipe, has_given_way: false }.start()
 }
 
+/// Starts `command` in the pool's server, if it has one.
+pub(crate) fn start_in_server(location: &Location, command: Request) -> Result<Option<Connection>> {
+    let right = if command.changes_pool() { Right::Write } else { Right::Read };
+    Errand { location: location.clone(), command, right, on_pipe: false, has_given_way: false }.start_in_server()
+}
+
 #[derive(Clone)]
 struct Errand {
     location: Location,
@@ -73,6 +79,27 @@ impl Errand {
             }
             patience.nap();
         }
+    }
+
+    fn start_in_server(self) -> Result<Option<Connection>> {
+        if let Location::Rbd(image) = &self.location {
+            let ask = |locks: &Locks| match locks.listener(Role::Server)? {
+                Some(_) => Ok(self.ask_holder(locks)?.map(Some)),
+                None => Ok(None),
+            };
+            return ceph::in_turn(image, ask, || Ok(None));
+        }
+        let Some(locks) = open_locks(&self.location, Right::Read)? else { return Ok(None) };
+        let (mut place, mut patience, mut refusals) = (Place::new(locks, false), Patience::new(), 0);
+        while let Some(listener) = place.locks.any_listener()?.filter(|listener| listener.role != Role::Host) {
+            match self.approach(&mut place, listener)? {
+                Answer::Started(connection) => return Ok(Some(connection)),
+                Answer::TryAgain(why) => count_refusal(&mut refusals, why)?,
+                Answer::NotAsked => break,
+            }
+            patience.nap();
+        }
+        Ok(None)
     }
 
     /// Asks a Ceph image's holder for as long as it listens.

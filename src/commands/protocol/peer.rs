@@ -1,16 +1,19 @@
 //! The executor's end of a conversation.
 
 use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use nix::sys::socket::MsgFlags;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::message::{FromClient, FromServer};
 use super::wire::{self, Frame, MAX_REQUEST, Piece};
 use crate::commands::turns::pass::Pass;
+use crate::export::net::rights;
 
 /// How long a stalled client can hold up a server that stops.
 const STALL: Duration = Duration::from_millis(100);
@@ -94,6 +97,13 @@ impl<'a> Peer<'a> {
     /// Waits for the request, and returns the pass that comes with it.
     pub fn pass(&self) -> io::Result<Option<Pass>> {
         self.socket.retry(Pass::receive)
+    }
+
+    /// Asks for descriptors, which come with one byte.
+    pub fn descriptors(&mut self) -> io::Result<Vec<OwnedFd>> {
+        self.send(&FromServer::WantInput)?;
+        let (_, descriptors) = self.socket.retry(|socket| rights::receive(socket, &mut [0], MsgFlags::empty()))?;
+        if descriptors.is_empty() { Err(wire::malformed("the command has sent no socket")) } else { Ok(descriptors) }
     }
 
     pub fn receive<R: DeserializeOwned>(&mut self) -> io::Result<Frame<FromClient<R>>> {

@@ -35,6 +35,10 @@ pub(crate) enum Sign {
     Returning = 4,
     /// The listener knows the right to read. The first release did not.
     TakesReaders = 6,
+    /// The turn is a background server's, which ends with its last device.
+    Background = 8,
+    /// A command is starting such a server.
+    Launching = 10,
 }
 
 /// A descriptor of the pool that is used only for locks. Dropping it releases them.
@@ -128,7 +132,12 @@ impl Locks {
     }
 
     pub fn try_take_turn(&self) -> io::Result<bool> {
-        self.try_lock(SPAN + Sign::Turn as i64, self.right)
+        self.try_claim(Sign::Turn)
+    }
+
+    /// Shows a sign, and keeps others from it unless all only read.
+    pub fn try_claim(&self, sign: Sign) -> io::Result<bool> {
+        self.try_lock(SPAN + sign as i64, self.right)
     }
 
     pub fn show(&self, sign: Sign) -> io::Result<()> {

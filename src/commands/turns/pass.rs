@@ -5,19 +5,17 @@
 //! A file gets no pass, since that mode overlooks a read-only mount.
 
 use std::fs::{File, Metadata};
-use std::io::{self, IoSlice, IoSliceMut};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl, open};
-use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
+use nix::sys::socket::MsgFlags;
 use nix::sys::stat::Mode;
 
 use super::locks::Locks;
-
-/// The most descriptors that the kernel lets one message carry.
-const MOST_DESCRIPTORS: usize = 253;
+use crate::export::net::rights;
 
 pub(crate) struct Pass(File);
 
@@ -30,24 +28,12 @@ impl Pass {
 
     /// Sends itself with the first of `bytes`, and returns how many of them went.
     pub fn send(&self, socket: &UnixStream, bytes: &[u8]) -> io::Result<usize> {
-        let rights = [ControlMessage::ScmRights(&[self.0.as_raw_fd()])];
-        Ok(sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(bytes)], &rights, MsgFlags::MSG_NOSIGNAL, None)?)
+        rights::send(socket, bytes, &[self.0.as_fd()], MsgFlags::empty())
     }
 
     /// Waits for the first byte on `socket`, leaves it there, and returns what came with it.
-    #[allow(unsafe_code)]
     pub fn receive(socket: &UnixStream) -> io::Result<Option<Self>> {
-        let (mut byte, mut space) = ([0], nix::cmsg_space!([RawFd; MOST_DESCRIPTORS]));
-        let (mut parts, flags) = ([IoSliceMut::new(&mut byte)], MsgFlags::MSG_PEEK | MsgFlags::MSG_CMSG_CLOEXEC);
-        let mut pass = None;
-        for control in recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut space), flags)?.cmsgs()? {
-            let ControlMessageOwned::ScmRights(descriptors) = control else { continue };
-            for descriptor in descriptors {
-                // SAFETY: the kernel has just made this descriptor for this call.
-                pass = Some(Self(unsafe { OwnedFd::from_raw_fd(descriptor) }.into()));
-            }
-        }
-        Ok(pass)
+        Ok(rights::receive(socket, &mut [0], MsgFlags::MSG_PEEK)?.1.pop().map(|descriptor| Self(descriptor.into())))
     }
 
     pub fn is_for(&self, pool: &Metadata) -> bool {

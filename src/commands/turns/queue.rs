@@ -16,6 +16,8 @@ use crate::{Error, ErrorKind, OpenOptions, Pool, Result};
 
 /// The kernel keeps a killed process's pool open until its I/O has ended.
 const RELEASE_TIME: Duration = Duration::from_secs(2);
+/// A background server whose last device has gone ends within this time.
+const LEAVING_TIME: Duration = Duration::from_secs(2);
 const LONG_WAIT: Duration = Duration::from_secs(3);
 
 /// Short naps between looks at the locks, which cannot be waited for together.
@@ -29,8 +31,12 @@ impl Patience {
         Self { start: Instant::now(), explained: false }
     }
 
+    pub fn waited(&self) -> Duration {
+        self.start.elapsed()
+    }
+
     pub fn nap(&mut self) {
-        let waited = self.start.elapsed();
+        let waited = self.waited();
         if waited > LONG_WAIT && io::stderr().is_terminal() && !std::mem::replace(&mut self.explained, true) {
             tracing::warn!("waiting for another command to finish with the pool");
         }
@@ -129,7 +135,12 @@ fn take_turn(location: &Location, writes: bool, refusal: &str) -> Result<Option<
     while !place.try_take_turn()? {
         let serves = |role| place.locks.listener(role).map(|found| found.is_some());
         if serves(Role::Server)? || place.is_alone() && serves(Role::ReadingServer)? {
-            return Err(Error::new(ErrorKind::InUse, refusal));
+            if !place.locks.sees(Sign::Background)? {
+                return Err(Error::new(ErrorKind::InUse, refusal));
+            } else if patience.waited() > LEAVING_TIME {
+                let holder = "the background server of `attach` and `mount`, which ends when all is detached";
+                return Err(Error::new(ErrorKind::InUse, format!("it is in use by {holder}")));
+            }
         }
         patience.nap();
     }
@@ -147,12 +158,13 @@ pub(crate) fn when_idle<T>(location: &Location, writes: bool, work: impl FnMut()
 }
 
 /// Opens the pool for a server. Commands queue from now until the process ends, except while it listens.
-pub(crate) fn open_for_serving(location: &Location, options: &OpenOptions) -> Result<Pool> {
+pub(crate) fn open_for_serving(location: &Location, options: &OpenOptions, in_background: bool) -> Result<Pool> {
     let open = || block_on(Pool::open(location, options));
     if let Location::Rbd(image) = location {
         return ceph::in_turn(image, |_| Ok(None), open);
     }
     let turn = take_turn(location, !options.read_only, "it is in use by another server; stop that one first")?;
+    turn.iter().filter(|_| in_background).try_for_each(|turn| turn.show(Sign::Background))?;
     let pool = once_released(open)?;
     std::mem::forget(turn);
     Ok(pool)

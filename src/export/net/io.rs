@@ -24,7 +24,7 @@ pub(crate) struct Io {
 }
 
 /// Runs `work`, which may use `tokio::task::spawn_local`.
-pub(crate) fn on_this_thread(work: impl AsyncFnOnce(Io) -> Result<(), Error>) -> Result<(), Error> {
+pub(crate) fn on_this_thread<T>(work: impl AsyncFnOnce(Io) -> Result<T, Error>) -> Result<T, Error> {
     if io_uring_problem().is_none()
         && let Ok(runtime) = tokio_uring::Runtime::new(&tokio_uring::builder())
     {

@@ -1,7 +1,7 @@
 //! Listening sockets: our own, and those that systemd passes in.
 
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
@@ -11,6 +11,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, SockaddrStorage, UnixAddr, sockopt};
 
 use super::address::Address;
+use super::socket::Socket;
 use crate::export::peer::Origin;
 use crate::export::settings::invalid;
 use crate::{Error, ErrorKind};
@@ -111,6 +112,22 @@ impl Listener {
         Ok(Self { kind: Kind::Unix(listener), endpoint: Endpoint::Unix(path), made: None })
     }
 
+    /// Removes a socket's file if nobody listens there.
+    pub(crate) fn remove_if_stale(path: &Path) -> io::Result<()> {
+        remove_if_stale(path)
+            .or_else(|error| if error.kind() == io::ErrorKind::AddrInUse { Ok(()) } else { Err(error) })
+    }
+
+    /// Leaves the socket's file to whoever goes on listening. Returns its inode, if it was ours.
+    pub(crate) fn disown_file(&mut self) -> Option<u64> {
+        self.made.take()
+    }
+
+    /// Makes the file at `path` ours to remove, for as long as it has that `inode`.
+    pub(crate) fn own_file(&mut self, path: PathBuf, inode: Option<u64>) {
+        (self.endpoint, self.made) = (Endpoint::Unix(path), inode);
+    }
+
     pub(crate) fn accept(&self) -> io::Result<(OwnedFd, Origin)> {
         match &self.kind {
             Kind::Tcp(listener) => {
@@ -121,24 +138,27 @@ impl Listener {
                 Ok((stream.into(), origin))
             }
             Kind::Unix(listener) => {
-                const SEND_BUFFER: usize = 2 << 20;
-                let stream = listener.accept()?.0;
-                // Without the privilege to force it, net.core.wmem_max caps the size.
-                socket::setsockopt(&stream, sockopt::SndBufForce, &SEND_BUFFER)
-                    .or_else(|_| socket::setsockopt(&stream, sockopt::SndBuf, &SEND_BUFFER))?;
+                let stream = OwnedFd::from(listener.accept()?.0);
+                Socket(&stream).widen()?;
                 let credentials = socket::getsockopt(&stream, sockopt::PeerCredentials)?;
-                Ok((stream.into(), Origin::Unix { uid: credentials.uid(), pid: credentials.pid() }))
+                Ok((stream, Origin::Unix { uid: credentials.uid(), pid: credentials.pid() }))
             }
+        }
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match &self.kind {
+            Kind::Tcp(listener) => listener.as_fd(),
+            Kind::Unix(listener) => listener.as_fd(),
         }
     }
 }
 
 impl AsRawFd for Listener {
     fn as_raw_fd(&self) -> RawFd {
-        match &self.kind {
-            Kind::Tcp(listener) => listener.as_raw_fd(),
-            Kind::Unix(listener) => listener.as_raw_fd(),
-        }
+        self.as_fd().as_raw_fd()
     }
 }
 

@@ -25,6 +25,14 @@ impl Socket<'_> {
         Ok(socket::setsockopt(self.0, sockopt::TcpUserTimeout, &(seconds * 1000))?)
     }
 
+    /// Gives a Unix socket room for large requests and replies.
+    pub(crate) fn widen(self) -> io::Result<()> {
+        const SEND_BUFFER: usize = 2 << 20;
+        // Without the privilege to force it, net.core.wmem_max caps the size.
+        let forced = socket::setsockopt(self.0, sockopt::SndBufForce, &SEND_BUFFER);
+        Ok(forced.or_else(|_| socket::setsockopt(self.0, sockopt::SndBuf, &SEND_BUFFER))?)
+    }
+
     /// Ends the connection, and every wait on it, whoever else holds the descriptor.
     pub(crate) fn shut_down(self) {
         let _ = socket::shutdown(self.0.as_raw_fd(), Shutdown::Both);

@@ -8,6 +8,7 @@ mod editing;
 mod features;
 mod foreign_tars;
 mod formatting;
+mod growing;
 mod identities;
 mod transfers;
 mod variants;

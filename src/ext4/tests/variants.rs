@@ -6,7 +6,7 @@ use super::*;
 use crate::ext4::{Keep, remove, unpack};
 
 /// Each follows `-t ext4`. A later option wins.
-const VARIANTS: [&str; 27] = [
+pub(super) const VARIANTS: [&str; 27] = [
     "-b 4096",
     "-r 0 -t ext2 -b 1024 -O none",
     "-t ext2 -b 2048 -o hurd",

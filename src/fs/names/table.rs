@@ -36,6 +36,12 @@ impl Names {
         file.opens += 1;
     }
 
+    /// Has an inode that is open, and has never had a name, freed once it is closed.
+    pub(crate) fn doom(&mut self, number: InodeNumber) {
+        let file = self.files.entry(number);
+        (file.nameless, file.settle_on_close) = (true, true);
+    }
+
     pub(crate) fn close(&mut self, store: &mut Store, number: InodeNumber) {
         let file = self.files.entry(number);
         // Damage can make an open inode look free, and so be given out again.

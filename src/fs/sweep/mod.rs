@@ -43,6 +43,15 @@ impl Sweep {
         Self { wanted, running: false, met_damage: false, rounds: 0, reclaimed: 0 }
     }
 
+    pub(crate) fn allow(&mut self) {
+        self.wanted = true;
+    }
+
+    /// Whether a round is under way, or about to begin.
+    pub(crate) fn is_busy(&self, store: &Store, watch: &Watch) -> bool {
+        store.failure().is_none() && (self.running || self.wants_a_round(store, watch))
+    }
+
     fn is_due(&self, store: &Store) -> bool {
         store.superblock().sweep_from.is_some() && !self.met_damage
     }

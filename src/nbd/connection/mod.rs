@@ -14,9 +14,9 @@ mod wire;
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::os::fd::{AsFd, OwnedFd};
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::Instant;
 
 pub(super) use credit::Budget;
@@ -29,7 +29,7 @@ use wire::Wire;
 use super::protocol::Export;
 use crate::export::log::{self, Topic};
 use crate::export::{self, Parked, Session, StopSign};
-use crate::runtime::{TaskSet, ready, sleep, submit_queued};
+use crate::runtime::{TaskSet, arm, poll_slot, ready, sleep, submit_queued};
 
 /// The most that one receive takes, besides payload that goes straight to its buffer.
 const SCRATCH_BYTES: usize = 160 << 10;
@@ -52,42 +52,24 @@ impl Default for Scratch {
     }
 }
 
-/// Polls the future in `slot`, if there is one, and empties the slot when it ends.
-fn poll_slot<F: Future>(mut slot: Pin<&mut Option<F>>, context: &mut Context<'_>) -> Option<F::Output> {
-    let Poll::Ready(output) = slot.as_mut().as_pin_mut()?.poll(context) else { return None };
-    slot.set(None);
-    Some(output)
-}
-
-/// Puts a future in `slot` if that is empty, and has the task woken when it ends.
-fn arm<F: Future>(
-    mut slot: Pin<&mut Option<F>>,
-    context: &mut Context<'_>,
-    wait: impl FnOnce() -> F,
-) -> Option<F::Output> {
-    if slot.is_some() {
-        return None;
-    }
-    slot.set(Some(wait()));
-    poll_slot(slot, context).inspect(|_| context.waker().wake_by_ref())
-}
-
 impl export::Connection for Connection {
     type Bench = Scratch;
 
     async fn serve(self, scratch: &Scratch, sign: &StopSign) -> Option<(Arc<OwnedFd>, Parked)> {
         let Self { session, export, tls, progress, budget } = self;
         let client = session.client().clone();
-        let pipeline = Pipeline::new(&session, &export, budget, &progress);
+        let pipeline = Pipeline::new(&session, export, budget, &progress);
         let mut link = Link::new(pipeline, Wire { socket: client.socket.clone(), tls }, progress.input);
         drop(progress.output);
         if run(&mut link, scratch, sign).await {
-            let saved = Saved { export: export.clone(), progress: link.pipeline.progress(link.backlog()) };
+            let export = link.pipeline.export.clone();
+            let export = Export { size: session.new_size().unwrap_or(export.size), ..export };
+            let saved = Saved { export, progress: link.pipeline.progress(link.backlog()) };
             return saved.park(&session).map(|parked| (client.socket.clone(), parked));
         }
         let Link { mut wire, pipeline, .. } = link;
         drop(pipeline);
-        drop(session);
+        Box::pin(session.leave()).await;
         wire.close();
         log::note(Topic::Connection, format_args!("{}: {} disconnected", client.volume, client.peer));
         None

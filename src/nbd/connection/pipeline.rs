@@ -59,7 +59,7 @@ impl Job {
 
 pub(super) struct Pipeline<'a> {
     pub session: &'a Session,
-    export: &'a Export,
+    pub export: Export,
     pub reader: RequestReader,
     pub open: Slab<Open>,
     /// The request that has jobs yet to begin. The next header waits for it.
@@ -76,7 +76,7 @@ pub(super) struct Pipeline<'a> {
 }
 
 impl<'a> Pipeline<'a> {
-    pub(super) fn new(session: &'a Session, export: &'a Export, budget: Budget, progress: &Progress) -> Self {
+    pub(super) fn new(session: &'a Session, export: Export, budget: Budget, progress: &Progress) -> Self {
         let mut pipeline = Self {
             session,
             export,
@@ -118,7 +118,8 @@ impl<'a> Pipeline<'a> {
     }
 
     pub(super) fn admit(&mut self, request: Request, now: Instant) {
-        let checked = request.validate(self.export);
+        self.export.size = self.session.new_size().unwrap_or(self.export.size);
+        let checked = request.validate(&self.export);
         let operation = checked.as_ref().ok().copied();
         let moves_data = operation.is_some_and(|operation| matches!(operation.command, Command::Read | Command::Write));
         self.booking = self.session.book(if moves_data { request.length } else { 0 }, now);
@@ -216,7 +217,7 @@ impl<'a> Pipeline<'a> {
         let topic = match failure.code {
             // This is how a client learns that it should write zeroes itself.
             ErrorCode::NotSupported => return,
-            _ if request.validate(self.export).is_err() => Topic::BadRequest,
+            _ if request.validate(&self.export).is_err() => Topic::BadRequest,
             ErrorCode::NoSpace => Topic::NoSpace,
             _ => Topic::Fault,
         };

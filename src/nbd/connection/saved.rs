@@ -30,7 +30,7 @@ pub(in crate::nbd) struct Saved {
 impl Saved {
     pub(super) fn park(self, session: &Session) -> Option<Parked> {
         let Ok(Value::Object(state)) = serde_json::to_value(&self) else { return None };
-        let mut parked = Parked::new(session.client(), FRONT_END, state);
+        let mut parked = Parked::new(session, FRONT_END, state);
         (parked.input, parked.output) = (self.progress.input, self.progress.output);
         Some(parked)
     }

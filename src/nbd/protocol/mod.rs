@@ -11,7 +11,7 @@ mod request;
 pub(crate) use context::{Context, MAX_CONTEXTS};
 pub(crate) use error::{ErrorCode, Failure, Violation};
 pub(crate) use handshake::{Handshake, Question, Step, TlsOffer};
-pub(crate) use option_reply::{Denial, Refusal};
+pub(crate) use option_reply::{Denial, Refusal, transmission_flags};
 pub(crate) use request::{Export, REQUEST_LENGTH, Request, RequestReader};
 
 #[cfg(test)]

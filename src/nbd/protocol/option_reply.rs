@@ -53,6 +53,10 @@ impl From<Refused> for Refusal {
 
 /// The size and transmission flags of an export.
 pub(super) fn export_facts(size: u64, writable: bool) -> Vec<u8> {
+    [&size.to_be_bytes()[..], &transmission_flags(writable).to_be_bytes()].concat()
+}
+
+pub(crate) fn transmission_flags(writable: bool) -> u16 {
     const HAS_FLAGS: u16 = 1 << 0;
     const READ_ONLY: u16 = 1 << 1;
     const FLUSH: u16 = 1 << 2;
@@ -63,7 +67,7 @@ pub(super) fn export_facts(size: u64, writable: bool) -> Vec<u8> {
     const CACHE: u16 = 1 << 10;
     const FAST_ZERO: u16 = 1 << 11;
     let access = if writable { TRIM | WRITE_ZEROES | FAST_ZERO } else { READ_ONLY };
-    [&size.to_be_bytes()[..], &(HAS_FLAGS | FLUSH | FUA | MULTI_CONN | CACHE | access).to_be_bytes()].concat()
+    HAS_FLAGS | FLUSH | FUA | MULTI_CONN | CACHE | access
 }
 
 /// Appends replies to one option.

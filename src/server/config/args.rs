@@ -6,15 +6,19 @@ use super::settings::{Config, ConnectionCount, Seconds, WorkerCount};
 use crate::export::net::Address;
 use crate::export::settings::{Iops, Size};
 use crate::nbd::TlsMode;
+use crate::vhost::VhostSocket;
 
 #[derive(Clone, Debug, clap::Args)]
 pub(crate) struct ServeArgs {
     /// The pool; it may instead be named in the configuration file
     #[arg(required_unless_present = "config")]
-    pool: Option<PathBuf>,
-    /// Listen on HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:10809]
+    pub(super) pool: Option<PathBuf>,
+    /// Listen on HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:10809, but none with --vhost-user]
     #[arg(long, value_name = "ADDR")]
     listen: Vec<Address>,
+    /// Serve a volume to one VM at a time, on a vhost-user-blk socket; may be repeated
+    #[arg(long, value_name = "NAME=SOCKET")]
+    vhost_user: Vec<VhostSocket>,
     /// Write nothing to the pool, and let clients only read [default: if the pool may not be written]
     #[arg(long)]
     read_only: bool,
@@ -36,6 +40,9 @@ pub(crate) struct ServeArgs {
     /// Check the settings and certificates, print the settings as TOML, and exit
     #[arg(long)]
     pub(in crate::server) check_config: bool,
+    /// Listen nowhere, and end with the last attachment. `attach` and `mount` start such a server.
+    #[arg(long, hide = true, conflicts_with = "config")]
+    pub(crate) background: bool,
     /// Threads that serve requests [default: one for each core, up to 4]
     #[arg(long, value_name = "N")]
     workers: Option<WorkerCount>,
@@ -84,6 +91,9 @@ impl ServeArgs {
         }
         if !self.listen.is_empty() {
             config.listen.clone_from(&self.listen);
+        }
+        if !self.vhost_user.is_empty() {
+            config.vhost_user.clone_from(&self.vhost_user);
         }
         config.read_only |= self.read_only;
         config.create |= self.create;

@@ -69,7 +69,8 @@ fn anchor(config: &mut Config, folder: &Path) {
     });
     let pool = config.pool.iter_mut().filter(|pool| Location::parse(&**pool) == Location::from(&**pool));
     let tls = [&mut config.tls.certificate, &mut config.tls.key, &mut config.tls.client_ca].into_iter().flatten();
-    sockets.chain(pool).chain(tls).for_each(|path: &mut PathBuf| *path = folder.join(&*path));
+    let vhost = config.vhost_user.iter_mut().map(|socket| &mut socket.path);
+    sockets.chain(vhost).chain(pool).chain(tls).for_each(|path: &mut PathBuf| *path = folder.join(&*path));
 }
 
 #[cfg(test)]

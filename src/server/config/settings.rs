@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::export::net::Address;
 use crate::export::settings::{Count, Iops, Limit, Rule, Rules, Size};
 use crate::nbd::TlsConfig;
+use crate::vhost::VhostSocket;
 
 pub(super) type WorkerCount = Count<256>;
 pub(super) type ConnectionCount = Count<{ 1 << 20 }>;
@@ -24,6 +25,7 @@ pub(crate) struct Config {
     pub pool_size: Option<Size>,
     pub standby: bool,
     pub listen: Vec<Address>,
+    pub vhost_user: Vec<VhostSocket>,
     pub insecure: bool,
     pub metrics: Option<Address>,
     pub workers: Option<WorkerCount>,
@@ -62,6 +64,6 @@ impl Config {
     pub(crate) fn needs_restart_for(&self, other: &Self) -> bool {
         let fixed =
             |c: &Self| (c.pool.clone(), c.read_only, c.listen.clone(), c.metrics.clone(), c.workers, c.cache_size);
-        fixed(self) != fixed(other)
+        fixed(self) != fixed(other) || self.vhost_user != other.vhost_user
     }
 }

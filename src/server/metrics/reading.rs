@@ -27,7 +27,7 @@ fn by_operation(totals: &Totals) -> [(&'static str, &Tally); 4] {
 
 impl Reading {
     /// Volumes with clients come first, and among them the busiest.
-    pub(super) fn new(status: Status, ActivityReport { clients, mut volumes, all }: ActivityReport) -> Self {
+    pub(super) fn new(status: Status, ActivityReport { clients, mut volumes, all, .. }: ActivityReport) -> Self {
         let requests = |volume: &VolumeReport| by_operation(&volume.totals).iter().map(|op| op.1.requests).sum::<u64>();
         volumes.sort_by_key(|volume| std::cmp::Reverse((volume.connections > 0, requests(volume))));
         let omitted = volumes.len().saturating_sub(MAX_VOLUMES);

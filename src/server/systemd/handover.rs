@@ -18,8 +18,7 @@ use serde::{Deserialize, Serialize};
 use super::notify;
 use super::pairing::{Clues, pair};
 use crate::export::net::Socket;
-use crate::export::{FrontEnd, Origin, Parked};
-use crate::server::worker::Kept;
+use crate::export::{FrontEnd, Kept, Origin, Parked};
 use crate::{Error, Pool};
 
 const STATE: &str = "softpool-state";
@@ -181,11 +180,15 @@ impl Stored {
         let wanted: Vec<Clues<'_>> = all.iter().map(Saved::clues).collect();
         let places = pair(&wanted, &self.clues(), is_ordered, |one, other| all[one].parked.is_like(&all[other].parked));
         let mut left: Vec<_> = self.sockets.into_iter().map(|(_, socket)| Some(socket)).collect();
+        let mut count = 0;
         for (Saved { parked, .. }, place) in all.into_iter().zip(places) {
             let Some(socket) = place.and_then(|place| left[place].take()) else { continue };
             let resumed = front_ends.resume(&parked, &socket).await;
             match resumed.unwrap_or_else(|| Err("this server does not speak its protocol".into())) {
-                Ok(connection) => connections.push(connection),
+                Ok(resumed) => {
+                    connections.extend(resumed);
+                    count += 1;
+                }
                 Err(reason) => {
                     tracing::warn!("closing the connection of {} to {}: {reason}", parked.peer, parked.volume);
                     Socket(&socket).shut_down();
@@ -196,7 +199,7 @@ impl Stored {
         if in_doubt > 0 {
             tracing::warn!("closing {in_doubt} connections: it is not certain which volume each was using");
         }
-        tracing::info!("resumed {} of {} connections", connections.len(), left.len());
+        tracing::info!("resumed {count} of {} connections", left.len());
         connections
     }
 

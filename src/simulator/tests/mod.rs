@@ -9,6 +9,7 @@ mod reading;
 mod rig;
 mod rules;
 mod scenarios;
+mod scratch;
 mod snapshots;
 mod space;
 

@@ -387,7 +387,7 @@ fn a_write_that_expects_a_flush_leaves_only_the_flush_to_do() {
     }
     rig.write("v", 21 * BLOCK, 2, 512);
     assert_eq!(rig.requests(flush), [Action::Write, Action::Flush]);
-    let write = || block_on(volume.write_before_flush(22 * BLOCK, filled(3, 512))).unwrap();
+    let write = || block_on(volume.write_memory(22 * BLOCK, filled(3, 512).into(), true)).unwrap();
     assert_eq!((rig.requests(write), rig.requests(flush)), (vec![Action::Write; 2], vec![Action::Flush]));
     rig.cut_power();
     assert_eq!(rig.contents("v")[22 * BLOCK as usize], 3);

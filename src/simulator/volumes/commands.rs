@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::contents::{Log, SECTORS, Write, bytes_of, payload, read_all};
 use super::{Catalogue, VolumeModel, Volumes};
+use crate::ext4::UuidChoice;
 use crate::fs::File;
 use crate::simulator::setting::pick;
 use crate::simulator::{Faults, Setting, Verdict, ensure, keep, must, trace};
@@ -33,6 +34,8 @@ pub(in crate::simulator) enum Command {
     Revert(String),
     /// Writes to a private clone and switches to it, as `files put` does.
     Edit(String),
+    /// Writes to a scratch clone and reads it back, and then lets it go.
+    Scratch(String),
     /// A snapshot, and its new tag.
     Retag(String, char),
     Grow,
@@ -65,7 +68,7 @@ impl Command {
             return Self::Create(new, size);
         };
         let key = |rng: &mut Rng| format!("key{}", rng.u8(..6));
-        match rng.u8(..22) {
+        match rng.u8(..23) {
             0..8 if catalogue.volumes.len() >= MOST_VOLUMES => Self::Remove(any),
             0..2 => Self::Create(new, size),
             2..6 => Self::Snapshot(format!("{volume}@{}", rng.char('a'..='d'))),
@@ -85,6 +88,7 @@ impl Command {
             17 | 18 => Self::Edit(volume),
             19 if any.contains('@') => Self::Retag(any, rng.char('a'..='d')),
             19 => Self::Mark(volume, rng.bool()),
+            22 => Self::Scratch(any),
             _ => pick(rng, &[Self::Grow, Self::Upgrade, Self::Scrub, Self::Owners, Self::List]),
         }
     }
@@ -189,7 +193,12 @@ impl Catalogue {
                 next.snapshots.insert((listing[volume], tag.to_string()), listing[name]).is_none().then_some(())?;
                 next.snapshots.remove(&(listing[volume], old.into()));
             }
-            Command::Grow | Command::Upgrade | Command::Scrub | Command::Owners | Command::List => {}
+            Command::Scratch(_)
+            | Command::Grow
+            | Command::Upgrade
+            | Command::Scrub
+            | Command::Owners
+            | Command::List => {}
         }
         partial.push(next);
         Some(partial)
@@ -235,6 +244,14 @@ async fn execute(
         Command::Resize(name, size) => drop(pool.resize(name, bytes(*size), true).await?),
         Command::Revert(name) => pool.revert(name).await?,
         Command::Edit(name) => pool.edit_with(name, fill).await?,
+        Command::Scratch(source) => {
+            let (clone, data) = (pool.scratch(source, UuidChoice::Keep).await?.0, payload(time, FILLED));
+            clone.write(0, data[..].into()).await?;
+            clone.flush().await?;
+            damage.extend(
+                (clone.read(0, data.len()).await?[..] != data[..]).then(|| "a scratch clone has lost a write".into()),
+            );
+        }
         Command::Scrub => {
             let found = pool.scrub(|_, _| ControlFlow::Continue(())).await?.damage;
             // A finding about data does not quote the device's error.

@@ -5,6 +5,8 @@ pub mod nbd_manager;
 mod pool;
 mod process;
 mod server;
+pub mod virtqueue;
+pub mod vmm;
 mod volumes;
 mod watch;
 
