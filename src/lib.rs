@@ -27,6 +27,7 @@ mod server;
 mod simulator;
 mod size;
 mod softdep;
+mod stream;
 mod vhost;
 mod volume;
 

@@ -44,16 +44,7 @@ pub(super) fn ask_server<C: Command + Into<Request>>(
 
 /// Runs a command whose result is a list. Nothing is printed until the pool has been let go.
 pub(super) fn collect<C: Listing + Into<Request>>(pool: &Location, command: C) -> Outcome<Vec<C::Item>> {
-    Call::run(pool, command, false, |call| {
-        let mut items = Vec::new();
-        loop {
-            match call.next()? {
-                Event::Item(item) => items.push(call.decode(item)?),
-                Event::Done(_) => return Ok(items),
-                _ => return Err(call.unexpected()),
-            }
-        }
-    })
+    Call::run(pool, command, false, Call::items)
 }
 
 /// Refuses a local file that is the pool itself.
@@ -91,14 +82,26 @@ impl<'a, T: DeserializeOwned> Call<'a, T> {
             interrupt::watch().about("cannot watch for signals")?;
         }
         let streams = command.streams();
-        let mut call =
-            Self { pool, connection: commands::start(pool, command.into(), on_pipe).about(pool)?, result: PhantomData };
+        let call = Self::over(pool, commands::start(pool, command.into(), on_pipe).about(pool)?);
         if streams && let Ok(abort) = call.connection.aborter() {
             interrupt::clean_up_with(abort);
         }
-        let outcome = follow(&mut call);
-        let is_cut_off = call.connection.is_cut_off();
-        match call.connection.finish().about(pool) {
+        call.see_through(follow)
+    }
+
+    pub fn over(pool: &'a Location, connection: Connection) -> Self {
+        Self { pool, connection, result: PhantomData }
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.connection.is_cut_off()
+    }
+
+    /// The second half of [`Self::run`].
+    pub fn see_through<U>(mut self, follow: impl FnOnce(&mut Self) -> Outcome<U>) -> Outcome<U> {
+        let outcome = follow(&mut self);
+        let is_cut_off = self.is_cut_off();
+        match self.connection.finish().about(self.pool) {
             Err(cause) if is_cut_off || outcome.is_ok() => Err(cause),
             _ => outcome,
         }
@@ -120,6 +123,18 @@ impl<'a, T: DeserializeOwned> Call<'a, T> {
         match self.next()? {
             Event::Item(item) => self.decode(item),
             _ => Err(self.unexpected()),
+        }
+    }
+
+    /// All items, up to the result.
+    pub fn items<U: DeserializeOwned>(&mut self) -> Outcome<Vec<U>> {
+        let mut items = Vec::new();
+        loop {
+            match self.next()? {
+                Event::Item(item) => items.push(self.decode(item)?),
+                Event::Done(_) => return Ok(items),
+                _ => return Err(self.unexpected()),
+            }
         }
     }
 

@@ -5,6 +5,7 @@ mod attach;
 mod attached;
 mod call;
 mod containers;
+mod end;
 mod export;
 mod failure;
 mod files;
@@ -18,13 +19,19 @@ mod mounted;
 mod output;
 mod pools;
 mod programs;
+mod prune;
+mod replicate;
 mod resize;
+mod retention;
 mod served;
 mod source;
+mod ssh;
+mod stock;
 mod streams;
 mod target;
 mod text;
 mod top;
+mod transfer;
 mod volumes;
 
 use std::io::Write;
@@ -109,13 +116,20 @@ fn run(verb: Verb, output: Output) -> Outcome {
         Verb::Resize { at, name, size, shrink, fs } => resize::run(&at.pool, name, size, shrink, fs, output),
         Verb::Grow { at, size } => pools::grow(&at.pool, size, output),
         Verb::Upgrade { at } => pools::upgrade(&at.pool, output),
-        Verb::Snapshot { at, name, no_freeze } => volumes::snapshot(&at.pool, name, no_freeze, output),
+        Verb::Snapshot { at, name, no_freeze } => {
+            volumes::snapshot(&at.pool, retention::tagged(name), no_freeze, output)
+        }
         Verb::Revert { at, name } => volumes::revert(&at.pool, name, output),
         Verb::Clone(clone) => volumes::clone(clone, output),
         Verb::Diff { at, a, b } => volumes::diff(&at.pool, a, b, output),
         Verb::Owners { at, offset, length } => pools::owners(&at.pool, offset, length, output),
         Verb::Import(import) => import::run(import, output),
         Verb::Export { at, name, file, format } => export::run(&at.pool, name, &file, format, output),
+        Verb::Send(send) => transfer::send(send, output),
+        Verb::Receive(receive) => transfer::receive(receive, output),
+        Verb::Replicate(replicate) => replicate::run(replicate, output),
+        Verb::Relay { at } => ssh::relay(&at.pool),
+        Verb::Prune(prune) => prune::run(prune, output),
         Verb::Files(verb) => files::run(verb, output),
         Verb::Check { at, repair } => pools::check(&at.pool, repair, output),
         Verb::Scrub { at } => pools::scrub(&at.pool, output),

@@ -14,9 +14,12 @@ mod tests;
 mod turns;
 
 pub(crate) use catalogue::containers;
-pub(crate) use catalogue::{Command, Listing, NewSize, Request, attachments, files, images, pools, snapshots, volumes};
+pub(crate) use catalogue::{
+    Command, Listing, NewSize, Request, attachments, files, images, pools, replication, snapshots, volumes,
+};
 pub(crate) use client::connection::{Connection, Event};
 pub(crate) use client::reach::{start, start_in_server};
+pub(crate) use client::relay::{Relayed, address_of, relay};
 #[cfg(any(test, feature = "testing"))]
 pub(crate) use converse::count_control_frames;
 pub(crate) use listener::Listener;

@@ -2,9 +2,11 @@
 //! `tests/fuzz/run` drives them with libFuzzer.
 
 mod disk;
+mod stream;
 mod wire;
 
 pub use disk::disk;
+pub use stream::stream;
 pub use wire::{control, nbd};
 
 pub use crate::vhost::fuzz::vhost;
@@ -27,6 +29,7 @@ mod tests {
             super::nbd(&bytes);
             super::control(&bytes);
             super::disk(&bytes);
+            super::stream(&bytes);
         }
     }
 }

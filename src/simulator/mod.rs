@@ -7,6 +7,7 @@
 mod files;
 mod life;
 mod machine;
+mod replicas;
 mod setting;
 mod tests;
 mod verify;

@@ -51,6 +51,8 @@ pub(crate) enum Rule {
     OwnerAfterSideInode,
     /// A snapshot's inode waits for all that the volume had been told before it.
     SnapshotAfterContents,
+    /// A volume takes a received state only once the snapshot's name is durable. Else it could be there without it.
+    SwitchAfterArrival,
     /// An anchor moves only once the name that it leaves is durable. Else a name that never was would count.
     AnchorAfterNaming,
     /// An entry is removed only once it is durably the anchor. Else its link would be counted for ever.

@@ -98,7 +98,11 @@ impl Pool {
     }
 
     /// Makes the folders of `path`, and runs `put` under the same lock that finds its last part vacant.
-    async fn place<T>(&self, path: Path<'_>, mut put: impl FnMut(&mut State, Cookie, &[u8]) -> Try<T>) -> Result<T> {
+    pub(super) async fn place<T>(
+        &self,
+        path: Path<'_>,
+        mut put: impl FnMut(&mut State, Cookie, &[u8]) -> Try<T>,
+    ) -> Result<T> {
         // An open folder does not vanish, even while it is empty.
         let mut _folder = None;
         loop {

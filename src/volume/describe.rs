@@ -60,7 +60,14 @@ pub struct ListFilter {
     pub labels: Vec<(String, String)>,
 }
 
+/// The attributes whose keys a label can have.
 pub(super) async fn labels_of(file: &File) -> Result<BTreeMap<String, String>> {
+    let mut labels = attributes_of(file).await?;
+    labels.retain(|key, _| !key.contains('='));
+    Ok(labels)
+}
+
+pub(super) async fn attributes_of(file: &File) -> Result<BTreeMap<String, String>> {
     let (mut labels, mut after) = (BTreeMap::new(), None);
     loop {
         let mut part = file.attributes(after.as_deref(), BATCH).await?;
@@ -134,14 +141,16 @@ impl Pool {
         walked
     }
 
+    /// Opens what a walk has found, unless it has gone meanwhile.
+    pub(super) async fn open_found(&self, file: Cookie) -> Result<Option<File>> {
+        self.driver()
+            .change(|state| Ok(state.namespace().current(file)?.map(|_| File::open(self.driver(), state, file))))
+            .await
+    }
+
     /// Nothing if it has gone meanwhile, or lacks one of the `labels`.
     async fn listed(&self, name: String, found: Result<Found>, labels: &[(String, String)]) -> Option<VolumeInfo> {
-        let open = async |file| {
-            self.driver()
-                .change(|state| Ok(state.namespace().current(file)?.map(|_| File::open(self.driver(), state, file))))
-                .await
-        };
-        match async { open(found?.0).await }.await {
+        match async { self.open_found(found?.0).await }.await {
             Ok(Some(file)) if has_labels(&file, labels).await => Some(self.info(&file, name).await),
             Ok(_) => None,
             Err(error) => Some(VolumeInfo { name, damage: Some(error.to_string()), ..VolumeInfo::default() }),

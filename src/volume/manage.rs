@@ -14,7 +14,7 @@ use crate::size::shown;
 use crate::softdep::Dep;
 
 /// All of a volume's labels are read whenever it is listed.
-const MOST_LABEL_BYTES: usize = 4 << 20;
+pub(super) const MOST_LABEL_BYTES: usize = 4 << 20;
 
 /// A size that somebody has asked for, rounded up to 4 KiB.
 pub(super) fn volume_size(size: u64) -> Result<u64> {

@@ -7,8 +7,9 @@ static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_
     Ok("nbd") => softpool::fuzz::nbd,
     Ok("control") => softpool::fuzz::control,
     Ok("disk") => softpool::fuzz::disk,
+    Ok("stream") => softpool::fuzz::stream,
     Ok("vhost") => |input| _ = softpool::fuzz::vhost(input),
-    _ => panic!("FUZZ_TARGET is nbd, vhost, control or disk"),
+    _ => panic!("FUZZ_TARGET is nbd, vhost, control, stream or disk"),
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));

@@ -41,7 +41,7 @@ fn bad_names_and_sizes_change_nothing() {
             pool.command("remove", &[name]).fails();
             pool.command("export", &[name, "out"]).fails();
         }
-        pool.command("snapshot", &["taken"]).fails();
+        pool.command("snapshot", &["taken@"]).fails();
         pool.command("revert", &["taken"]).fails();
         assert_eq!(pool.json("list", &[]), before);
         assert!(!pool.folder().join("out").exists());

@@ -106,6 +106,25 @@ impl Host {
 
 #[test]
 #[ignore = "needs ceph-mon, ceph-osd and ceph-common"]
+fn snapshots_travel_to_an_image_and_back() {
+    let (image, local, data) = (Image::new("replica"), TestPool::new(), noise(2, 3 * MIB as usize));
+    local.import("w", &data);
+    local.run("snapshot", &["w@1"]);
+    let replicate = |flags: &[&str]| {
+        CLUSTER.as_user(local.command("replicate", &["w", "rbd:rbd/replica"]), "softpool").args(flags).succeeds()
+    };
+    replicate(&[]);
+    image.command("resize", "w --size 4M").succeeds();
+    image.command("snapshot", "w@2").succeeds();
+    replicate(&["--pull"]);
+    local.command("receive", &["whole"]).fed(&image.command("send", "w@2").bytes());
+    let expected = [data, vec![0; MIB as usize]].concat();
+    assert!(local.content("w@2") == expected && local.content("whole") == expected);
+    image.assert_unlocked_and_undamaged();
+}
+
+#[test]
+#[ignore = "needs ceph-mon, ceph-osd and ceph-common"]
 fn commands_work_with_and_without_a_server() {
     let (image, data) = (Image::new("commands"), noise(1, 3 * MIB as usize));
     assert!(image.command("init", "--size 2G").fails().contains("--force"));

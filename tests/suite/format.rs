@@ -20,7 +20,7 @@ use softpool::{Buffer, Content, InitOptions, Location, OpenOptions, Pool, Result
 use crate::support::nbd::Client;
 use crate::support::*;
 
-const VERSION_1: &[u8] = include_bytes!("../fixtures/version-1.pool.gz");
+pub const VERSION_1: &[u8] = include_bytes!("../fixtures/version-1.pool.gz");
 const VERSION_2: &[u8] = include_bytes!("../fixtures/version-2.pool.gz");
 const BLOCK: u64 = 64 << 10;
 const PATCH: u64 = 4 << 10;
@@ -145,7 +145,7 @@ fn pack(pool: &Path) -> Vec<u8> {
     packed.finish().unwrap()
 }
 
-fn unpack(fixture: &[u8]) -> TestPool {
+pub fn unpack(fixture: &[u8]) -> TestPool {
     let (pool, mut bytes) = (TestPool::missing(), Vec::new());
     GzDecoder::new(fixture).read_to_end(&mut bytes).unwrap();
     let (number, file) = (|bytes: &[u8]| u64::from_le_bytes(bytes.as_chunks().0[0]), File::create(&pool.path).unwrap());

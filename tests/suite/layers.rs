@@ -12,16 +12,17 @@ use source::{Module, Source};
 const ORDER: &[(&str, &str)] = &[
     (
         "",
-        "simulator fuzz > cli > host > server > nbd vhost > commands > export > image > volume > ext4 check > fs > iam btree hashtree > node \
+        "simulator fuzz > cli > host > server > nbd vhost > commands > export > image stream > volume > ext4 check > fs > iam btree hashtree > node \
          > softdep > device > runtime > size",
     ),
     (
         "cli",
-        "import programs > mount > volumes pools attach resize > files fill export top manual attached mounted served \
-         > streams source target containers > args call \
+        "import programs replicate prune > mount > volumes pools attach resize end \
+         > files fill export top manual attached mounted served transfer \
+         > streams source target containers ssh stock retention > args call \
          > output logging > interrupt failure text",
     ),
-    ("cli/args", "files host images > pool values"),
+    ("cli/args", "files host images replication > pool values"),
     ("host", "attach detach freeze fstab mount > guardian launch mounts options privilege > device > netlink tag"),
     (
         "server",
@@ -39,8 +40,11 @@ const ORDER: &[(&str, &str)] = &[
          > guest_memory message > block sockets violation",
     ),
     ("commands", "client > listener > converse > catalogue > protocol > turns shell"),
-    ("commands/client", "reach > giving_way > connection > offline"),
-    ("commands/catalogue", "containers > attachments files images pools snapshots volumes > command new_size streams"),
+    ("commands/client", "relay > reach > giving_way > connection > offline"),
+    (
+        "commands/catalogue",
+        "containers > attachments files images pools replication snapshots volumes > command new_size streams",
+    ),
     ("commands/protocol", "peer > message wire"),
     ("commands/turns", "background > queue > ceph > pass trust > locks"),
     (
@@ -59,6 +63,7 @@ const ORDER: &[(&str, &str)] = &[
     ),
     ("image/qcow2", "reader > chain writer > tables > header > host > run"),
     ("image/registry", "download > client > login roots > http credentials > challenge proxy reference retry"),
+    ("stream", "send receive > plan sift header lanes > chunk pace > records"),
     ("export/net", "door > io listeners lobby > address rights socket"),
     ("export/settings", "rules > access > values"),
 ];

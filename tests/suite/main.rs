@@ -25,6 +25,7 @@ mod queueing;
 mod reading;
 mod removing;
 mod repair;
+mod replication;
 mod restart;
 mod serving;
 mod serving_process;

@@ -4,6 +4,7 @@ mod files;
 mod host;
 mod images;
 mod pool;
+mod replication;
 mod values;
 
 use std::path::PathBuf;
@@ -15,6 +16,7 @@ pub(super) use files::{FilesVerb, Place};
 pub(super) use host::{Attach, Detach, Mount, MountHelper};
 pub(super) use images::{Filler, ImageFormat, Import};
 pub(super) use pool::{At, locate};
+pub(super) use replication::{Destination, Keep, Prune, Receive, Replicate, SendArgs, USUAL_LEVEL};
 use values::{key_and_value, new_size, owner, seconds};
 
 use crate::commands::NewSize;
@@ -207,8 +209,8 @@ pub(super) enum Verb {
     Snapshot {
         #[command(flatten)]
         at: At,
-        /// The volume, and a tag for the snapshot
-        #[arg(value_name = "NAME@TAG")]
+        /// The volume, and a tag for the snapshot [default: the time, in UTC]
+        #[arg(value_name = "NAME[@TAG]")]
         name: String,
         /// Do not freeze a file system that is mounted on this host
         #[arg(long)]
@@ -258,6 +260,19 @@ pub(super) enum Verb {
         #[arg(long, value_enum, default_value = "raw")]
         format: ImageFormat,
     },
+    /// Write a snapshot as a stream: all of it, or what has changed since another
+    Send(SendArgs),
+    /// Make a snapshot from a stream, and put its volume into that state
+    Receive(Receive),
+    /// Send another pool, here or behind ssh, the snapshots that it lacks
+    Replicate(Replicate),
+    /// Be the far end of `replicate`, on stdin and stdout
+    Relay {
+        #[command(flatten)]
+        at: At,
+    },
+    /// Thin out snapshots by their age
+    Prune(Prune),
     /// Read and change files inside an ext4 volume, without mounting it
     #[command(subcommand)]
     Files(FilesVerb),

@@ -9,6 +9,7 @@ pub(crate) mod files;
 pub(crate) mod images;
 mod new_size;
 pub(crate) mod pools;
+pub(crate) mod replication;
 pub(crate) mod snapshots;
 mod streams;
 pub(crate) mod volumes;
@@ -81,6 +82,12 @@ requests! {
     Revert(snapshots::Revert),
     Clone(snapshots::CloneVolume),
     Diff(snapshots::Diff),
+    Send(replication::SendStream),
+    Receive(replication::ReceiveStream),
+    Inventory(replication::Inventory),
+    NextOfKin(replication::NextOfKin),
+    Pin(replication::Pin),
+    Discard(replication::Discard),
     Import(images::Import),
     Export(images::Export),
     Files(files::Files),

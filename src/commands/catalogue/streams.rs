@@ -31,13 +31,18 @@ impl Read for Input<'_, '_> {
     }
 }
 
+/// Asks the client for its input. That ends only where the client says that it is whole.
+pub(super) fn input(peer: &mut Peer) -> io::Result<impl Read> {
+    peer.send(&FromServer::WantInput)?;
+    Ok(Input { peer, unread: Cursor::default(), ended: false })
+}
+
 /// Succeeds only if the client saw its input through, however little of it `consume` needed.
 pub(super) fn with_input<T>(
     peer: &mut Peer,
     consume: impl FnOnce(&mut dyn Read) -> Result<T, ext4::Error>,
 ) -> Result<T> {
-    peer.send(&FromServer::WantInput)?;
-    let mut input = Input { peer, unread: Cursor::default(), ended: false };
+    let mut input = input(peer)?;
     let result = consume(&mut input)?;
     io::copy(&mut input, &mut io::sink())?;
     Ok(result)

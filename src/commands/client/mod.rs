@@ -4,3 +4,4 @@ pub(super) mod connection;
 pub(super) mod giving_way;
 pub(super) mod offline;
 pub(super) mod reach;
+pub(super) mod relay;

@@ -1,5 +1,6 @@
 //! An open file and its bytes. They go straight between the caller's memory and the device: there is no data cache.
 
+mod arrival;
 mod fill;
 mod open;
 mod patch;

@@ -3,19 +3,20 @@
 use super::File;
 use super::ranges::{check_readable, check_writable};
 use crate::fs::error::Result;
-use crate::fs::format::{Flags, Inode, InodeKind};
+use crate::fs::format::{Flags, Inode, InodeKind, Travel};
 use crate::fs::map::{RangeLock, has_exact_count};
 use crate::fs::names::blank_inode;
 
 impl File {
     /// A file with no name that holds every write that has been answered. Writes in flight end first.
     pub(crate) async fn share(&self, flags: Flags) -> Result<Self> {
+        let travel = if flags.has(Flags::FROZEN) { Travel::of_new_snapshot() } else { Travel::NONE };
         let locked = self.writes().lock(RangeLock::WHOLE_FILE).await;
         let change = self.driver().change(|state| {
             state.store.begin_change()?;
             let free = state.space.find_free_inode(&mut state.store)?;
             check_readable(&state.store.inode(self.number())?, 0)?;
-            let mut copy = Inode { flags, ..blank_inode(&state.store, InodeKind::File, free.generation) };
+            let mut copy = Inode { flags, travel, ..blank_inode(&state.store, InodeKind::File, free.generation) };
             let after = state.mapper().share_contents(self.number(), &mut copy)?;
             state.namespace_mut().take_inode(free.inode, &copy, after);
             state.maps.note_change(free.inode);

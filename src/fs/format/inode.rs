@@ -6,6 +6,7 @@ use crate::softdep::{SECTOR_PAYLOAD, SECTOR_WORDS, Words, set_word, word};
 const FIRST_ROOT: usize = 16;
 /// A tree's inline bytes lie where a file has the roots of its patches.
 const FIRST_INLINE: usize = FIRST_ROOT + BLOCK_ROOTS;
+const FIRST_TRAVEL: usize = FIRST_ROOT + ROOTS;
 pub(crate) const INLINE_CAPACITY: usize = (SECTOR_WORDS - FIRST_INLINE) * 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +60,37 @@ pub(crate) enum Anchor {
     Owner(Cookie),
 }
 
+/// What a file records for sending and receiving. Release 0.1.0 ignores these words, or clears them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Travel {
+    /// Of a snapshot: random, and the same wherever it is sent. Zero if release 0.1.0 took it.
+    pub identity: u128,
+    /// Of a snapshot that was received: a digest of the volume's labels that came with it. Otherwise zero.
+    pub received: u64,
+    /// Of a volume: a received snapshot that does not count yet.
+    pub arriving: Option<Cookie>,
+    /// Of a volume: it is being made for that snapshot, and does not count yet either.
+    pub is_unborn: bool,
+}
+
+impl Travel {
+    pub(crate) const NONE: Self = Self { identity: 0, received: 0, arriving: None, is_unborn: false };
+
+    pub(crate) fn of_new_snapshot() -> Self {
+        Self { identity: uuid::Uuid::new_v4().as_u128(), ..Self::NONE }
+    }
+
+    fn decode([low, high, received, arriving, is_unborn]: [u64; 5]) -> Self {
+        let arriving = (arriving != 0).then(|| Cookie::from_word(arriving));
+        Self { identity: u128::from(high) << 64 | u128::from(low), received, arriving, is_unborn: is_unborn == 1 }
+    }
+
+    fn encode(self) -> [u64; 5] {
+        let arriving = self.arriving.map_or(0, Cookie::to_word);
+        [self.identity as u64, (self.identity >> 64) as u64, self.received, arriving, self.is_unborn.into()]
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Inode {
     pub kind: InodeKind,
@@ -87,6 +119,7 @@ pub(crate) struct Inode {
     /// A tree has no free node below this one.
     pub lowest_free: u64,
     pub roots: [Pointer; ROOTS],
+    pub travel: Travel,
     pub inline: Vec<u8>,
 }
 
@@ -96,11 +129,13 @@ impl Inode {
     // The parts that change together.
     pub(crate) const FLAGS: Words = Words::one(0);
     pub(crate) const NAMING: Words = Words::range(1..8);
+    pub(crate) const CREATED: Words = Words::one(8);
     pub(crate) const LAST_VERSION: Words = Words::one(9);
     pub(crate) const ATTRIBUTES: Words = Words::one(10);
     pub(crate) const SNAPSHOTS: Words = Words::one(11);
     pub(crate) const SIZE: Words = Words::one(12);
     pub(crate) const USED: Words = Words::range(13..15);
+    pub(crate) const TRAVEL: Words = Words::range(FIRST_TRAVEL..FIRST_TRAVEL + 5);
     pub(crate) const CONTENTS: Words = Words::range(12..SECTOR_WORDS);
 
     pub(crate) const fn root_word(root: usize) -> Words {
@@ -125,6 +160,7 @@ impl Inode {
             counted_in: 0,
             lowest_free: 0,
             roots: [Pointer::HOLE; ROOTS],
+            travel: Travel::NONE,
             inline: Vec::new(),
         }
     }
@@ -189,6 +225,10 @@ impl Inode {
             roots: std::array::from_fn(|root| {
                 Pointer(if root < BLOCK_ROOTS || kind == File { at(FIRST_ROOT + root) } else { 0 })
             }),
+            travel: match kind {
+                File => Travel::decode(std::array::from_fn(|index| at(FIRST_TRAVEL + index))),
+                _ => Travel::NONE,
+            },
             inline: inline.to_vec(),
         })
     }
@@ -221,7 +261,8 @@ impl Inode {
             self.lowest_free,
         ];
         let mut payload = [0; SECTOR_PAYLOAD];
-        for (index, value) in head.into_iter().chain(self.roots.map(|pointer| pointer.0)).enumerate() {
+        let words = head.into_iter().chain(self.roots.map(|pointer| pointer.0)).chain(self.travel.encode());
+        for (index, value) in words.enumerate() {
             set_word(&mut payload, index, value);
         }
         payload[FIRST_INLINE * 8..][..self.inline.len()].copy_from_slice(&self.inline);

@@ -13,7 +13,7 @@ pub(crate) use backlog::{BACKLOG_CAPACITY, Subtree, backlog_page, backlog_slot};
 pub(crate) use geometry::{BALLAST, Extent, Geometry, GroupNumber, MAX_POOL_SIZE, SUPERBLOCKS};
 pub(crate) use group::{BITS_PER_PAGE, BITS_PER_SECTOR, GroupHeader, first_clear_bit, get_bit, get_bits, set_bit};
 pub(crate) use ids::{Cookie, Fid, InodeNumber};
-pub(crate) use inode::{Anchor, Flags, INLINE_CAPACITY, Inode, InodeKind, Place};
+pub(crate) use inode::{Anchor, Flags, INLINE_CAPACITY, Inode, InodeKind, Place, Travel};
 pub(crate) use map::{
     BLOCK_ROOTS, FAN_OUT, MAPPED_BLOCKS, MAPPED_FRAGMENTS, MAX_FILE_SIZE, PATCHES, Pointer, ROOTS, differing_slots,
     map_page, root_of, root_shape, set_slot_pointer, slot_pointer, span,

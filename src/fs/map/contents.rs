@@ -50,13 +50,20 @@ impl Mapper<'_> {
         let old = self.store.inode(file)?;
         let mut new = old.clone();
         let after = self.share_contents(source, &mut new)?;
-        let switched = self.store.put_inode(file, &new, Inode::CONTENTS.and(Inode::FLAGS), after);
+        Ok(self.install_contents(file, &old, &new, after))
+    }
+
+    /// The second half of a switch: `new` has had its contents from [`Self::share_contents`].
+    pub(crate) fn install_contents(&mut self, file: InodeNumber, old: &Inode, new: &Inode, after: Dep) -> Dep {
+        let words = Inode::CONTENTS.and(Inode::FLAGS);
+        let words = if new.attributes == old.attributes { words } else { words.and(Inode::ATTRIBUTES) };
+        let switched = self.store.put_inode(file, new, words, after);
         self.store.note_change(file, switched);
         self.maps.note_change(file);
         self.maps.set_tail_is_clean(file, false);
         self.maps.set_miscounted_like(file, None);
         self.space.release(self.store, switched, old.subtrees().collect(), old.used);
-        Ok(switched)
+        switched
     }
 
     /// Adds to a file's count of the fragments in its blocks, or voids it. No sync waits for this: a crash voids it too.

@@ -81,11 +81,18 @@ impl NamespaceMut<'_> {
             }
         }
         self.store.begin_change()?;
-        let only_removes = changes.iter().all(|change| change.1.is_none());
-        if only_removes && self.view().side(owner, Side::Attributes)?.is_none() {
+        if changes.iter().all(|change| change.1.is_none()) && self.view().side(owner, Side::Attributes)?.is_none() {
             return Ok(());
         }
         let tree = self.make_side(owner, Side::Attributes)?;
+        let stored = self.change_attributes(tree, changes)?;
+        self.store.note_change(owner.inode, stored);
+        Ok(())
+    }
+
+    /// Changes a tree of attributes, which need not have an owner yet.
+    pub(crate) fn change_attributes(&mut self, tree: Cookie, changes: &[(&[u8], Option<&[u8]>)]) -> Try<Dep> {
+        let only_removes = changes.iter().all(|change| change.1.is_none());
         let mut view = self.view().tree(tree.inode)?;
         for &(name, value) in changes {
             match value {
@@ -95,8 +102,6 @@ impl NamespaceMut<'_> {
         }
         let changes = vec![view.finish()];
         self.admit(&changes, if only_removes { Priority::Removal } else { Priority::Ordinary })?;
-        let stored = self.trees.apply_all(self.store, self.space, changes);
-        self.store.note_change(owner.inode, stored);
-        Ok(())
+        Ok(self.trees.apply_all(self.store, self.space, changes))
     }
 }

@@ -71,7 +71,12 @@ impl Namespace<'_> {
     }
 
     pub(crate) fn lookup(&self, directory: Cookie, name: &[u8]) -> Try<Option<(Cookie, Inode)>> {
-        Ok(self.any_entry(directory, name)?.filter(|(_, inode)| inode.ghost != Some(self.place(directory, name))))
+        self.any_entry(directory, name)?.map_or(Ok(None), |target| self.if_it_counts(directory, name, target))
+    }
+
+    fn if_it_counts(&self, directory: Cookie, name: &[u8], target: (Cookie, Inode)) -> Try<Option<(Cookie, Inode)>> {
+        let is_ghost = target.1.ghost == Some(self.place(directory, name));
+        Ok((!is_ghost && !self.is_withheld(target.0, &target.1)?).then_some(target))
     }
 
     /// Up to `limit` names after `after`, ghosts included: look each up before it is used.
@@ -88,9 +93,9 @@ impl Namespace<'_> {
             let Some(last) = entries.last() else { break };
             after = Some(last.name.clone());
             Stall::gather(entries, |Entry { name, value }| {
-                match self.target(&name, &value) {
-                    Ok((_, inode)) if inode.ghost == Some(self.place(directory, &name)) => {}
-                    Ok(target) => children.push((name, Ok(target))),
+                match self.target(&name, &value).and_then(|target| self.if_it_counts(directory, &name, target)) {
+                    Ok(None) => {}
+                    Ok(Some(target)) => children.push((name, Ok(target))),
                     Err(Stall::Failed(error)) => children.push((name, Err(error))),
                     Err(stall) => return Err(stall),
                 }

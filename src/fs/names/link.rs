@@ -54,6 +54,7 @@ impl NamespaceMut<'_> {
         match self.view().any_entry(directory, name)? {
             None => Ok(()),
             Some((ghost, inode)) if inode.ghost == Some(self.view().place(directory, name)) => self.settle(ghost.inode),
+            Some((file, inode)) if self.view().is_withheld(file, &inode)? => self.await_withheld(file),
             Some(_) => Err(Stall::refuse(ErrorKind::Exists, format!("{} exists already", quoted(name)))),
         }
     }
@@ -122,7 +123,8 @@ impl NamespaceMut<'_> {
         let named = self.add_entry(changes.remove(0), name, file.inode, whole, indexed);
         *self.names.naming.entry(file.inode) = named;
         let state = self.names.files.entry(file.inode);
-        (state.nameless, state.settle_on_close) = (false, inode.flags.has(Flags::TRANSIENT));
+        let may_be_withheld = inode.travel.is_unborn || inode.travel.received != 0;
+        (state.nameless, state.settle_on_close) = (false, inode.flags.has(Flags::TRANSIENT) || may_be_withheld);
         Ok(())
     }
 

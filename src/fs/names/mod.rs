@@ -4,6 +4,7 @@
 //! it is live can be decided from the inode and one lookup, with no walk over the directories. A rename also
 //! records a ghost, the one of its two entries that does not count.
 
+mod arrival;
 mod attributes;
 mod directory;
 mod link;

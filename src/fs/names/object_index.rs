@@ -45,7 +45,8 @@ impl Namespace<'_> {
     pub(crate) fn find_by_id(&self, fid: Fid) -> Try<Option<(Cookie, Inode)>> {
         let Some(cookie) = self.cookie_of(fid)? else { return Ok(None) };
         let Some(inode) = self.current(cookie)? else { return Ok(None) };
-        Ok((inode.fid.unwrap_or(Fid::igif(cookie)) == fid && self.is_live(cookie, &inode)?).then_some((cookie, inode)))
+        let is_there = inode.fid.unwrap_or(Fid::igif(cookie)) == fid && self.is_live(cookie, &inode)?;
+        Ok((is_there && !self.is_withheld(cookie, &inode)?).then_some((cookie, inode)))
     }
 
     /// Up to `limit` later versions of `after`, in order.

@@ -40,9 +40,12 @@ impl NamespaceMut<'_> {
                 self.space.mark_inode(self.store, number, false);
             }
         } else if self.names.is_open(number) {
-            self.names.files.entry(number).settle_on_close = inode.links == 0 || inode.flags.has(Flags::TRANSIENT);
+            self.names.files.entry(number).settle_on_close =
+                inode.links == 0 || inode.flags.has(Flags::TRANSIENT) || self.view().is_withheld(cookie, &inode)?;
         } else if inode.links == 0 {
             self.destroy(cookie, &inode)?;
+        } else if self.view().is_withheld(cookie, &inode)? {
+            self.withdraw(cookie, &inode)?;
         } else if let (Anchor::Entry(place), true) = (inode.anchor, inode.flags.has(Flags::TRANSIENT))
             && self.view().entries(cookie, None, 1)?.is_empty()
             && let Some(name) = self.view().name_at(place, cookie)?
@@ -78,7 +81,9 @@ impl NamespaceMut<'_> {
         let mut changes =
             Vec::from_iter(inode.fid.map(|fid| self.view().plan_index_delete(fid, cookie)).transpose()?.flatten());
         let mut sides = Vec::new();
-        for side in [inode.attributes, inode.snapshots].into_iter().filter(|&side| side != InodeNumber::NONE) {
+        let arriving = inode.travel.arriving.map_or(InodeNumber::NONE, |snapshot| snapshot.inode);
+        for side in [inode.attributes, inode.snapshots, arriving].into_iter().filter(|&side| side != InodeNumber::NONE)
+        {
             sides.extend(self.store.inode_exists(side)?.then_some(side));
         }
         let has_bit = self.store.inode_bit(number)?;

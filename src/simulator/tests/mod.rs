@@ -1,3 +1,4 @@
+mod arrival;
 mod corners;
 mod dropping;
 mod faults;

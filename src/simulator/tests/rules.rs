@@ -1,6 +1,6 @@
 //! Proof that the simulator can fail: without any one ordering rule or barrier, it finds a broken promise.
 
-use super::{corners, run};
+use super::{arrival, corners, run};
 use crate::simulator::{Faults, Setting};
 use crate::softdep::{Rule, Rules};
 
@@ -17,6 +17,7 @@ fn is_missed_without(rule: Rule, first_seed: u64) {
         Rule::UnpatchAfterData => corners::overwrite_beneath_a_patch,
         Rule::UnpatchAfterBlock => corners::trim_beneath_a_patch,
         Rule::FreeAfterPageWrite => corners::reuse_under_a_slow_page_write,
+        Rule::SwitchAfterArrival => arrival::run,
         _ => run,
     };
     for seed in first_seed..first_seed + MOST_SEEDS {
@@ -65,6 +66,7 @@ rules! {
     PunchAfterShrink from 0,
     GrowthAfterCleanTail from 0,
     CopyAfterDrain from 0,
+    SwitchAfterArrival from 0,
     AnchorAfterNaming from 0,
     RemovalAfterAnchor from 0,
     FreeAfterPageWrite from 0,

@@ -1,6 +1,7 @@
 //! Damage is planted in a pool that the engine wrote. The engine then reads the repaired pool back.
 
 mod budget;
+mod identity;
 mod large;
 mod patches;
 mod planted;
