@@ -13,6 +13,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from . import age, background, ceph, clones, compare, costs, crowded, handover, images, peers, replay, scale, snapshots
+from . import streams
 from .fio import JOBS
 from .settings import GIB, MIB, REPOSITORY, Settings, note, run
 
@@ -36,6 +37,7 @@ SCENARIOS: dict[str, Callable[[Settings], str | Iterator[str]]] = {
     "snapshot": snapshots.by_size,
     "list": snapshots.long_list,
     "lineage": snapshots.lineage,
+    "send": streams.scenario,
     "memory": costs.memory,
     "restart": costs.restart,
     "handover": handover.scenario,
