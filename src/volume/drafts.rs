@@ -1,6 +1,8 @@
 //! Contents that have no name yet. One that is dropped, or cut off by a crash, leaves nothing.
 
-use super::catalogue::{check_vacant, exists};
+use futures_util::future::join_all;
+
+use super::catalogue::check_vacant;
 use super::content::Blocking;
 use super::manage::volume_size;
 use super::name::{Name, Path, invalid};
@@ -18,23 +20,27 @@ type Labels = [(String, String)];
 pub(crate) struct Draft(pub(crate) File);
 
 /// One moment of a draft. Becomes a snapshot.
-pub(crate) struct Frozen(File);
+pub(crate) struct Frozen {
+    file: File,
+    tag: String,
+    labels: Vec<(String, String)>,
+}
 
 impl Draft {
     pub async fn change<T>(&self, change: impl FnOnce(&dyn Disk) -> Result<T>) -> Result<T> {
         write_behind(&self.0, &Blocking::new(&self.0).await?, change)
     }
 
-    pub async fn freeze(&self) -> Result<Frozen> {
-        self.0.share(Flags::FROZEN).await.map(Frozen)
+    pub async fn freeze(&self, tag: String, labels: &Labels) -> Result<Frozen> {
+        Name::parse(&format!("any@{tag}"))?;
+        Ok(Frozen { file: self.0.share(Flags::FROZEN).await?, tag, labels: labels.into() })
     }
 }
 
-/// They are durable before the name is given, so that it never shows without them.
+/// The caller makes them durable before it gives the name, so that that never shows without them.
 async fn set_labels(file: &File, labels: &Labels) -> Result<()> {
     let labels: Vec<_> = labels.iter().map(|(key, value)| (key.as_bytes(), Some(value.as_bytes()))).collect();
-    file.set_attributes(&labels).await?;
-    file.sync().await
+    file.set_attributes(&labels).await
 }
 
 impl Pool {
@@ -56,25 +62,33 @@ impl Pool {
     pub(crate) async fn publish_draft(&self, name: &str, draft: &Draft, labels: &Labels) -> Result<VolumeInfo> {
         let path = Path::parse_new(name)?;
         set_labels(&draft.0, labels).await?;
+        draft.0.sync().await?;
         self.publish(path, &draft.0).await
     }
 
-    /// Makes the snapshot `name` of a volume that need never have had that content.
-    pub(crate) async fn publish_frozen(&self, name: &str, frozen: &Frozen, labels: &Labels) -> Result<VolumeInfo> {
-        let wanted = Name::parse(name)?;
-        let tag = wanted.tag.ok_or_else(|| invalid(name, "names no snapshot"))?.as_bytes();
-        let (volume, _hold) = self.hold(wanted.without_tag(), User::Command).await?;
+    /// Gives a volume snapshots of contents that it need never have had. A tag that is taken is passed over.
+    pub(crate) async fn publish_frozen(&self, name: &str, snapshots: &[Frozen]) -> Result<()> {
+        let (volume, _hold) = self.hold(Name::parse(name)?, User::Command).await?;
         if is_snapshot(&volume.inode().await?) {
-            return Err(invalid(wanted.without_tag().text(), "is a snapshot already"));
+            return Err(invalid(name, "is a snapshot already"));
         }
-        set_labels(&frozen.0, labels).await?;
-        let link = self.driver().change(|state| {
-            let tags = state.namespace_mut().make_side(volume.cookie(), Side::Snapshots)?;
-            state.namespace_mut().link(tags, tag, frozen.0.cookie(), NewId::SnapshotOf(volume.number()))
-        });
-        link.await.map_err(|error| if error.kind() == ErrorKind::Exists { exists(name) } else { error })?;
-        frozen.0.sync().await?;
-        Ok(self.info(&frozen.0, name.into()).await)
+        // Together, so that they share the device's flushes.
+        let sync =
+            async || join_all(snapshots.iter().map(|each| each.file.sync())).await.into_iter().collect::<Result<()>>();
+        for Frozen { file, labels, .. } in snapshots {
+            set_labels(file, labels).await?;
+        }
+        sync().await?;
+        for Frozen { file, tag, .. } in snapshots {
+            let link = self.driver().change(|state| {
+                let tags = state.namespace_mut().make_side(volume.cookie(), Side::Snapshots)?;
+                state.namespace_mut().link(tags, tag.as_bytes(), file.cookie(), NewId::SnapshotOf(volume.number()))
+            });
+            link.await
+                .map(drop)
+                .or_else(|error| if error.kind() == ErrorKind::Exists { Ok(()) } else { Err(error) })?;
+        }
+        sync().await
     }
 
     /// Visits the tags of a volume's snapshots, and reads nothing else of them.

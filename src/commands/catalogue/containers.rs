@@ -57,11 +57,12 @@ impl Command for CreateFromLayers {
                 draft.change(|disk| with_input(peer, |tar| ext4::apply_layer(disk, tar).map_err(too_small(disk))));
             let said = said.await.map_err(|error| Error::new(error.kind(), format!("layer {}: {error}", index + 1)))?;
             warnings.extend(said.iter().map(|warning| format!("layer {}: {warning}", index + 1)));
-            stacks.push((index, draft.freeze().await?));
+            let labels = [("layer.of".into(), self.source.clone()), ("layer.number".into(), (index + 1).to_string())];
+            stacks.push(draft.freeze(self.tag(index), &labels).await?);
         }
         draft.change(|disk| Ok(self.recipe.finish_layers(disk)?)).await?;
         let volume = pool.publish_draft(&self.name, &draft, &self.labels).await?;
-        if let Err(error) = self.keep(pool, &stacks).await {
+        if let Err(error) = keep(pool, &stacks).await {
             warnings.push(format!("the layers were not kept for later images: {error}"));
         }
         Ok(Created { volume, warnings })
@@ -101,26 +102,18 @@ impl CreateFromLayers {
             _ => Ok(best),
         }
     }
+}
 
-    async fn keep(&self, pool: &Pool, stacks: &[(usize, Frozen)]) -> Result<()> {
-        // Another command may have got there first.
-        let or_exists = |error: Error| if error.kind() == ErrorKind::Exists { Ok(()) } else { Err(error) };
-        if stacks.is_empty() {
-            return Ok(());
-        }
-        match pool.check_new(STORE, 1).await {
-            Ok(size) => {
-                let purpose = [("purpose".into(), "its snapshots speed up create --from, and may be removed".into())];
-                let made = pool.publish_draft(STORE, &pool.empty_draft(size).await?, &purpose).await;
-                made.map(drop).or_else(or_exists)?;
-            }
-            Err(error) => or_exists(error)?,
-        }
-        for (index, stack) in stacks {
-            let labels = [("layer.of".into(), self.source.clone()), ("layer.number".into(), (index + 1).to_string())];
-            let name = format!("{STORE}@{}", self.tag(*index));
-            pool.publish_frozen(&name, stack, &labels).await.map(drop).or_else(or_exists)?;
-        }
-        Ok(())
+async fn keep(pool: &Pool, stacks: &[Frozen]) -> Result<()> {
+    if stacks.is_empty() {
+        return Ok(());
+    }
+    let make_store = async {
+        let purpose = [("purpose".into(), "its snapshots speed up create --from, and may be removed".into())];
+        pool.publish_draft(STORE, &pool.empty_draft(pool.check_new(STORE, 1).await?).await?, &purpose).await
+    };
+    match make_store.await {
+        Err(error) if error.kind() != ErrorKind::Exists => Err(error),
+        _ => pool.publish_frozen(STORE, stacks).await,
     }
 }

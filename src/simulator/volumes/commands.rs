@@ -126,9 +126,10 @@ impl Catalogue {
             }
             Command::Publish(name, sectors) => {
                 match name.split_once('@') {
-                    Some((volume, tag)) => {
-                        next.snapshots.insert((listing[volume], tag.into()), time).is_none().then_some(())?
+                    Some((volume, tag)) if !listing.contains_key(name) => {
+                        next.snapshots.insert((listing[volume], tag.into()), time);
                     }
+                    Some(_) => return Some(vec![next]),
                     None => drop(name_new(name, time)?),
                 }
                 let (labels, log) = (published_labels().into(), filled(Log::default()));
@@ -224,15 +225,14 @@ async fn execute(
         Command::Publish(name, size) => {
             let draft = pool.empty_draft(bytes(*size)).await?;
             fill(&draft.0).await?;
-            made = Some(match name.contains('@') {
-                true => {
-                    let frozen = draft.freeze().await?;
-                    // The next layer, which must not show.
-                    draft.0.overwrite(0, payload(0, FILLED)[..].into()).await?;
-                    pool.publish_frozen(name, &frozen, &published_labels()).await?
-                }
-                false => pool.publish_draft(name, &draft, &published_labels()).await?,
-            });
+            if let Some((volume, tag)) = name.split_once('@') {
+                let frozen = draft.freeze(tag.into(), &published_labels()).await?;
+                // The next layer, which must not show.
+                draft.0.overwrite(0, payload(0, FILLED)[..].into()).await?;
+                pool.publish_frozen(volume, &[frozen]).await?;
+            } else {
+                made = Some(pool.publish_draft(name, &draft, &published_labels()).await?);
+            }
         }
         Command::Snapshot(name) => made = Some(pool.snapshot(name).await?),
         Command::Clone(source, name) => made = Some(pool.clone_volume(source, name, true).await?),
