@@ -21,6 +21,7 @@ pub mod iam;
 mod image;
 mod nbd;
 pub mod node;
+mod partitions;
 mod runtime;
 mod server;
 #[cfg(test)]

@@ -26,7 +26,7 @@ const UNKNOWN_OPTION: &str = "the server cannot read this command";
 
 impl Place {
     fn command(&self, action: FileAction) -> Files {
-        Files { name: self.name.clone(), path: self.path.clone(), action }
+        Files { name: self.name.clone(), path: self.path.clone(), action, partition: self.partition }
     }
 
     fn confirm(&self, verb: &str, output: Output) -> Outcome {
@@ -41,8 +41,8 @@ fn plain(error: ext4::Error) -> Failure {
 
 pub(super) fn run(verb: FilesVerb, output: Output) -> Outcome {
     match verb {
-        FilesVerb::Ls { at, name, path } => {
-            let place = Place { at, name, path };
+        FilesVerb::Ls { at, name, path, partition } => {
+            let place = Place { at, name, path, partition };
             let entries = collect(&place.at.pool, place.command(FileAction::List))?;
             output
                 .show(&entries, || table(["MODE", "OWNER", ">SIZE", "CHANGED (UTC)", "NAME"], entries.iter().map(row)))
@@ -137,7 +137,8 @@ fn send<C: Command + Into<Request>>(pool: &Location, command: C, mut source: Sou
 }
 
 fn put_tree(place: &Place, local: &Path, merge: Merge) -> Outcome {
-    let (pool, command) = (&place.at.pool, PutTree { name: place.name.clone(), path: place.path.clone(), merge });
+    let pool = &place.at.pool;
+    let command = PutTree { name: place.name.clone(), path: place.path.clone(), merge, partition: place.partition };
     let warnings = if merge.is_folder {
         refuse_pool_inside(pool, local)?;
         Call::run(pool, command, false, |call| streams::upload(call, None, |tar| ext4::pack(local, tar).map_err(plain)))

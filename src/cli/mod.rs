@@ -113,7 +113,7 @@ fn run(verb: Verb, output: Output) -> Outcome {
         Verb::Link { at, name, alias } => volumes::link(&at.pool, name, alias, output),
         Verb::Label { at, name, set, unset } => volumes::label(&at.pool, name, set, unset, output),
         Verb::Mark(mark) => volumes::mark(mark, output),
-        Verb::Resize { at, name, size, shrink, fs } => resize::run(&at.pool, name, size, shrink, fs, output),
+        Verb::Resize(resize) => resize::run(resize, output),
         Verb::Grow { at, size } => pools::grow(&at.pool, size, output),
         Verb::Upgrade { at } => pools::upgrade(&at.pool, output),
         Verb::Snapshot { at, name, no_freeze } => {

@@ -12,9 +12,11 @@ use crate::export::Wish;
 use crate::host::{self, Device, MountOptions, Mounts, Tag};
 use crate::{ErrorKind, Location};
 
-pub(super) fn run(args::Mount { at, name, folder, options, scratch }: args::Mount, output: Output) -> Outcome {
+pub(super) fn run(arguments: args::Mount, output: Output) -> Outcome {
+    let args::Mount { at, name, folder, options, scratch, partition } = arguments;
     let options = MountOptions::default().and(&options.join(","));
-    let options = if scratch { options.and("scratch") } else { options };
+    let mut options = if scratch { options.and("scratch") } else { options };
+    options.partition = partition.or(options.partition);
     let device = mount(&at.pool, &name, &folder, &options)?.display().to_string();
     let folder = folder.display().to_string();
     let what = if options.scratch { format!("a scratch clone of {name}") } else { name.clone() };
@@ -32,7 +34,7 @@ pub(super) fn device_at(folder: &Path) -> Option<(Device, Tag)> {
     device.tag.clone().map(|tag| (device, tag))
 }
 
-/// Returns the device.
+/// Returns the device, or its partition.
 pub(super) fn mount(pool: &Location, name: &str, folder: &Path, options: &MountOptions) -> Outcome<PathBuf> {
     host::require_root("mount a volume").about(pool)?;
     if options.is_remount {
@@ -47,12 +49,14 @@ pub(super) fn mount(pool: &Location, name: &str, folder: &Path, options: &MountO
     let attempt = |read_only: bool, scratch: bool, options: &MountOptions| -> Outcome<crate::Result<PathBuf>> {
         let new = new_device(pool, Wish { name: name.into(), read_only, scratch }, true)?;
         let is_read_only = new.device.tag.as_ref().is_some_and(|tag| tag.notice.read_only);
-        let outcome = host::mount(&new.device.path(), folder, &options.and(if is_read_only { "ro" } else { "" }));
+        let options = options.and(if is_read_only { "ro" } else { "" });
+        let node = new.device.file_system_node(options.partition);
+        let outcome = node.and_then(|node| host::mount(&node, folder, &options).map(|()| node));
         let device = new.keep();
         if outcome.is_err() && device.wait_until_gone() {
             device.tag.iter().for_each(|tag| served::after_device(tag, false));
         }
-        Ok(outcome.map(|()| device.path()))
+        Ok(outcome)
     };
     let outcome = match attempt(options.is_read_only() && !options.scratch, options.scratch, options)? {
         // It was busy when it was taken. Its journal is replayed in a scratch clone, which is then only read.

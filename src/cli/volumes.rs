@@ -125,8 +125,8 @@ pub(super) fn revert(pool: &Location, name: String, output: Output) -> Outcome {
 }
 
 pub(super) fn clone(clone: args::CloneVolume, output: Output) -> Outcome {
-    let args::CloneVolume { at, source, new, size, keep_uuid, new_uuid, no_freeze } = clone;
-    let command = CloneVolume { source: source.clone(), new, keep_uuid, new_uuid, size };
+    let args::CloneVolume { at, source, new, size, partition, keep_uuid, new_uuid, no_freeze } = clone;
+    let command = CloneVolume { source: source.clone(), new, keep_uuid, new_uuid, size, partition };
     let Cloned { volume, identity } = while_frozen(&at.pool, &source, no_freeze, || ask(&at.pool, command))?;
     match identity {
         Some(Identity::NamedIn(path)) => {

@@ -30,10 +30,8 @@ pub(crate) enum Error {
     BadLabel,
     #[error("cannot format ext4: {0}")]
     Format(String),
-    #[error("the volume does not hold an ext4 file system")]
+    #[error("the volume, or that partition, does not hold an ext4 file system")]
     NotExt4,
-    #[error("the volume has a partition table ({0}), and this command does not open partitions: mount one instead")]
-    Partitioned(&'static str),
     #[error("the ext4 is damaged ({0}): run e2fsck on it")]
     Damaged(String),
     #[error("the ext4 uses {0}, which this command does not handle: mount it instead")]

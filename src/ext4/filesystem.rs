@@ -10,7 +10,7 @@ use super::group::{self, Group};
 use super::journal::Replayed;
 use super::quota::Gains;
 use super::superblock::{self, Feature, Superblock, at};
-use super::{Disk, Error, features, partitions};
+use super::{Disk, Error, features};
 
 pub(super) struct Filesystem<'d> {
     pub disk: &'d dyn Disk,
@@ -43,10 +43,7 @@ impl<'d> Filesystem<'d> {
     }
 
     pub fn open(disk: &'d dyn Disk) -> Result<Self, Error> {
-        let sb = match Superblock::read(disk) {
-            Err(Error::NotExt4) => return Err(partitions::table_on(disk)?.map_or(Error::NotExt4, Error::Partitioned)),
-            other => other?,
-        };
+        let sb = Superblock::read(disk)?;
         features::check_readable(&sb)?;
         let (cache, space) = (RefCell::new(Cache::new(sb.block_size)), Space::new(&sb));
         Ok(Self {

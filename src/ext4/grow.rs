@@ -9,12 +9,12 @@ use super::bytes::{Fields, set_bits};
 use super::filesystem::Filesystem;
 use super::group::{BLOCKS_UNINIT, empty_group, is_last_group_useful};
 use super::superblock::{self, Feature, Superblock, at};
-use super::{Disk, Error, features, partitions, resize_inode};
+use super::{Disk, Error, features, resize_inode};
 
-/// Whether `disk` holds an ext4, or partitions.
+/// Whether `disk` holds an ext4.
 pub(crate) fn is_on(disk: &dyn Disk) -> Result<bool, Error> {
     match Superblock::read(disk) {
-        Err(Error::NotExt4) => Ok(partitions::table_on(disk)?.is_some()),
+        Err(Error::NotExt4) => Ok(false),
         outcome => outcome.map(|_| true),
     }
 }

@@ -156,3 +156,12 @@ impl Export<'_, '_> {
 fn cost(path: &[u8]) -> usize {
     path.len() + 2 * size_of::<(u32, (Vec<u8>, u16))>()
 }
+
+/// Whether `disk` holds an ext4 in which one of `paths` can be found, in bounded time.
+pub(crate) fn has_any(disk: &dyn Disk, paths: &[&str]) -> bool {
+    let search = |fs: &Filesystem<'_>| {
+        fs.looks_left.set(4096);
+        Ok(paths.iter().any(|path| fs.resolve(path.as_bytes(), false, None).is_ok_and(|found| found.inode.is_some())))
+    };
+    Filesystem::read(disk, search).unwrap_or(false)
+}

@@ -26,7 +26,7 @@ impl Warning {
             Self::NoEndMark => "the tar has no end mark: if its writer was cut off, the last files are missing",
             Self::MoreArchives => "another tar follows the end mark, and was left out",
             Self::ContainerImage => {
-                "the tar is a saved container image, whose layers stay packed: to apply them, use docker-archive:FILE"
+                "the tar is a saved container image, whose layers stay packed: to apply them, use docker-archive:FILE or oci:DIR"
             }
             Self::Whiteout => "kept a container layer's whiteout as a plain file",
             Self::UnknownType => "made a plain file of a member of unknown type",

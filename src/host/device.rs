@@ -16,7 +16,7 @@ pub(crate) struct Device {
     pub tag: Option<Tag>,
 }
 
-fn number_in(path: &Path) -> Option<u64> {
+pub(super) fn number_in(path: &Path) -> Option<u64> {
     let text = fs::read_to_string(path).ok()?;
     let (major, minor) = text.trim().split_once(':')?;
     Some(libc::makedev(major.parse().ok()?, minor.parse().ok()?))
@@ -39,11 +39,11 @@ impl Device {
         Some(device)
     }
 
-    fn home(&self) -> PathBuf {
+    pub(super) fn home(&self) -> PathBuf {
         format!("/sys/block/nbd{}", self.index).into()
     }
 
-    fn detail(&self, name: &str) -> Option<String> {
+    pub(super) fn detail(&self, name: &str) -> Option<String> {
         Some(fs::read_to_string(self.home().join(name)).ok()?.trim_end_matches('\n').into())
     }
 

@@ -11,6 +11,7 @@ mod mount;
 mod mounts;
 mod netlink;
 mod options;
+mod partition;
 mod privilege;
 mod tag;
 

@@ -35,6 +35,7 @@ pub(crate) struct MountOptions {
     /// The file system's own.
     pub(super) data: Vec<String>,
     pub scratch: bool,
+    pub partition: Option<u32>,
     pub is_remount: bool,
     pub makes_folder: bool,
 }
@@ -58,9 +59,11 @@ impl MountOptions {
     fn add(&mut self, option: &str) {
         let name = option.split_once('=').map_or(option, |(name, _)| name);
         let propagation = PROPAGATIONS.iter().find(|(_, name)| option.strip_prefix('r').unwrap_or(option) == *name);
+        let number = option.split_once('=').and_then(|(_, value)| value.parse().ok());
         match (FLAGS.iter().find(|(_, on, off)| [*on, *off].contains(&option)), name) {
             (Some((flag, on, _)), _) => self.flags.set(*flag, option == *on),
             (_, "scratch") => self.scratch = true,
+            (_, "partition") if number.is_some() => self.partition = number,
             (_, "remount") => self.is_remount = true,
             (_, "X-mount.mkdir" | "x-mount.mkdir") => self.makes_folder = true,
             (_, "user" | "users") => self.flags |= MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC,
@@ -81,6 +84,7 @@ impl Default for MountOptions {
             propagation: None,
             data: Vec::new(),
             scratch: false,
+            partition: None,
             is_remount: false,
             makes_folder: false,
         }

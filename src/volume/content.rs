@@ -60,12 +60,9 @@ impl From<ext4::Error> for Error {
             Ext4::Io(error) => return error.into(),
             Ext4::Stream(_) | Ext4::Local { .. } => ErrorKind::Io,
             Ext4::Damaged(_) => ErrorKind::Damaged,
-            Ext4::NotExt4
-            | Ext4::Partitioned(_)
-            | Ext4::Unsupported(_)
-            | Ext4::Unchangeable(_)
-            | Ext4::NeedsReplay
-            | Ext4::Unclean => ErrorKind::Unsupported,
+            Ext4::NotExt4 | Ext4::Unsupported(_) | Ext4::Unchangeable(_) | Ext4::NeedsReplay | Ext4::Unclean => {
+                ErrorKind::Unsupported
+            }
             Ext4::Full
             | Ext4::OutOfInodes
             | Ext4::TooFewInodes { .. }

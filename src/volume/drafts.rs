@@ -4,6 +4,7 @@ use futures_util::future::join_all;
 
 use super::catalogue::check_vacant;
 use super::content::Blocking;
+use super::growth::{Otherwise, grow_file_system};
 use super::manage::volume_size;
 use super::name::{Name, Path, invalid};
 use super::resolve::{find, is_snapshot, text_of};
@@ -29,6 +30,15 @@ pub(crate) struct Frozen {
 impl Draft {
     pub async fn change<T>(&self, change: impl FnOnce(&dyn Disk) -> Result<T>) -> Result<T> {
         write_behind(&self.0, &Blocking::new(&self.0).await?, change)
+    }
+
+    /// Makes it larger, with the ext4 in it. It may block.
+    pub async fn grow(&self, size: u64) -> Result<()> {
+        if self.0.size().await? >= size {
+            return Ok(());
+        }
+        self.0.truncate(size).await?;
+        grow_file_system(&self.0, None, Otherwise::Fail).await
     }
 
     pub async fn freeze(&self, tag: String, labels: &Labels) -> Result<Frozen> {

@@ -4,7 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use super::catalogue::{check_vacant, exists};
 use super::content::Blocking;
-use super::growth::{enlarge, grow_file_system};
+use super::growth::{Otherwise, enlarge, grow_file_system};
 use super::name::{Name, Path, invalid};
 use super::resolve::{find, home_of, is_snapshot};
 use super::users::User;
@@ -44,7 +44,7 @@ impl Pool {
     /// or its own `/etc/fstab` or boot loader names the old one.
     pub async fn clone_volume(&self, source: &str, new: &str, keep_uuid: bool) -> Result<VolumeInfo> {
         let uuid = if keep_uuid { UuidChoice::Keep } else { UuidChoice::Automatic };
-        Ok(self.clone_with(source, new, uuid, None).await?.0)
+        Ok(self.clone_with(source, new, uuid, None, None).await?.0)
     }
 
     /// With a `size` the clone is grown, and so is an ext4 in it.
@@ -54,15 +54,14 @@ impl Pool {
         new: &str,
         uuid: UuidChoice,
         size: Option<u64>,
+        partition: Option<u32>,
     ) -> Result<(VolumeInfo, Identity)> {
         let (path, file) = (Path::parse_new(new)?, self.open_file(Name::parse(source)?).await?);
         self.driver().look(|state| check_vacant(state.namespace(), path)).await?;
         let clone = file.share(Flags::default()).await?;
         if let Some(size) = size {
             enlarge(&clone, source, size).await?;
-            if ext4::is_on(&Blocking::new(&clone).await?)? {
-                grow_file_system(&clone).await?;
-            }
+            grow_file_system(&clone, partition, Otherwise::GoOn).await?;
         }
         let identity = ext4::identify_clone(&Blocking::new(&clone).await?, uuid)?;
         Ok((self.publish(path, &clone).await?, identity))

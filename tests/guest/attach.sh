@@ -139,6 +139,34 @@ for way in '-unix /tmp/s' 127.0.0.1; do
   detach /dev/nbd9
 done
 
+step "the root partition is picked, and grows while it is mounted"
+for table in 'label: gpt\n,8M\n,\n' 'label: dos\n,8M\n,,E\n,\n'; do
+  rm -f /srv/disk
+  truncate -s 40M /srv/disk
+  printf %b "$table" | sfdisk -q /srv/disk
+  read -r root start _ < <(sfdisk -lq -o Device,Start /srv/disk | tail -1)
+  mke2fs -qF -t ext4 -E offset=1048576,nodiscard /srv/disk 8M
+  mke2fs -qF -t ext4 -E "offset=$((start * 512)),nodiscard" /srv/disk 16M
+  softpool import $pool disk /srv/disk
+  says 'takes one of: 1 (Linux' softpool mount $pool disk /mnt/a
+  softpool mount $pool disk /mnt/a --partition "${root: -1}"
+  mkdir /mnt/a/etc
+  touch /mnt/a/etc/fstab
+  softpool umount /mnt/a
+  softpool mount $pool disk /mnt/a -o partition=1
+  says 'another of its partitions' softpool resize $pool disk --size 1G --fs
+  softpool umount /mnt/a
+  softpool mount $pool disk /mnt/a | grep "p${root: -1}"
+  softpool resize $pool disk --size 1G --fs
+  [ "$(df --output=size -BM /mnt/a | tr -dc 0-9)" -ge 900 ]
+  softpool snapshot $pool disk@grown
+  softpool umount /mnt/a
+  softpool export $pool disk@grown /srv/disk
+  [ -z "$(sfdisk --verify /srv/disk 2>&1 > /dev/null)" ]
+  e2fsck -fn "/srv/disk?offset=$((start * 512))" > /dev/null
+  softpool remove $pool disk --snapshots
+done
+
 step "64 attaches at once get 64 different, correct devices"
 kill $serving
 wait $serving

@@ -73,7 +73,7 @@ fn an_upgrade_keeps_every_connection_and_a_reboot_every_file() {
 }
 
 #[test]
-#[ignore = "needs cargo-deb, systemd, udev, kmod, nbd-client and e2fsprogs"]
+#[ignore = "needs cargo-deb, systemd, udev, kmod, nbd-client, sfdisk and e2fsprogs"]
 fn attach_and_mount_leave_nothing_behind() {
     run_in_guest(&["--systemd"], "tests/guest/attach.sh");
 }

@@ -12,7 +12,7 @@ use source::{Module, Source};
 const ORDER: &[(&str, &str)] = &[
     (
         "",
-        "simulator fuzz > cli > host > server > nbd vhost > commands > export > image stream > volume > ext4 check > fs > iam btree hashtree > node \
+        "simulator fuzz > cli > host > server > nbd vhost > commands > export > image stream > volume > partitions > ext4 check > fs > iam btree hashtree > node \
          > softdep > device > runtime > size",
     ),
     (
@@ -23,7 +23,10 @@ const ORDER: &[(&str, &str)] = &[
          > output logging > interrupt failure text",
     ),
     ("cli/args", "files host images replication > pool values"),
-    ("host", "attach detach freeze fstab mount > guardian launch mounts options privilege > device > netlink tag"),
+    (
+        "host",
+        "attach detach freeze fstab mount partition > guardian launch mounts options privilege > device > netlink tag",
+    ),
     (
         "server",
         "run > front front_ends > background metrics > daemon > plan policy startup systemd > config process worker",
@@ -56,6 +59,7 @@ const ORDER: &[(&str, &str)] = &[
         "engine > scrub > file > driver > state > sweep roles > names > map > shares > tree > space > store watch \
          > stall > error format report",
     ),
+    ("partitions", "choice > table > gpt mbr window > partition"),
     ("image", "container qcow2 > registry > digest read_ahead spool > problem"),
     (
         "image/container",

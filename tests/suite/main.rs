@@ -20,6 +20,7 @@ mod hosts;
 mod images;
 mod layers;
 mod library;
+mod partitions;
 mod protocol;
 mod queueing;
 mod reading;

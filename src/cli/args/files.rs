@@ -20,6 +20,9 @@ pub(in crate::cli) enum FilesVerb {
         /// The path inside it
         #[arg(default_value = "/")]
         path: OsString,
+        /// The partition, on a volume that has several [default: the Linux root]
+        #[arg(long, value_name = "N")]
+        partition: Option<u32>,
     },
     /// Copy a file or a tree out
     Get {
@@ -65,4 +68,7 @@ pub(in crate::cli) struct Place {
     pub name: String,
     /// The path inside it
     pub path: OsString,
+    /// The partition, on a volume that has several [default: the Linux root]
+    #[arg(long, value_name = "N")]
+    pub partition: Option<u32>,
 }

@@ -50,6 +50,9 @@ pub(in crate::cli) struct Mount {
     /// Mount a nameless, writable clone, which vanishes when it is unmounted
     #[arg(long)]
     pub scratch: bool,
+    /// The partition, on a volume that has several [default: the Linux root]
+    #[arg(long, value_name = "N")]
+    pub partition: Option<u32>,
 }
 
 /// Mounts POOL:NAME for mount(8)

@@ -177,21 +177,7 @@ pub(super) enum Verb {
     /// Mark a volume as read-only, or as shared between hosts
     Mark(Mark),
     /// Change a volume's size
-    Resize {
-        #[command(flatten)]
-        at: At,
-        /// The volume
-        name: String,
-        /// The new size, or a change such as +1G or -1G
-        #[arg(long, value_parser = new_size, allow_hyphen_values = true)]
-        size: NewSize,
-        /// Allow a smaller size, which destroys what lies beyond it
-        #[arg(long)]
-        shrink: bool,
-        /// Grow its ext4 too, if the volume is idle or mounted on this host
-        #[arg(long, conflicts_with = "shrink")]
-        fs: bool,
-    },
+    Resize(Resize),
     /// Enlarge the pool
     Grow {
         #[command(flatten)]
@@ -331,6 +317,26 @@ pub(super) struct Create {
 }
 
 #[derive(Args)]
+pub(super) struct Resize {
+    #[command(flatten)]
+    pub at: At,
+    /// The volume
+    pub name: String,
+    /// The new size, or a change such as +1G or -1G
+    #[arg(long, value_parser = new_size, allow_hyphen_values = true)]
+    pub size: NewSize,
+    /// Allow a smaller size, which destroys what lies beyond it
+    #[arg(long)]
+    pub shrink: bool,
+    /// Grow its ext4 too, if the volume is idle or mounted on this host
+    #[arg(long, conflicts_with = "shrink")]
+    pub fs: bool,
+    /// The partition to grow, on a volume that has several [default: the Linux root]
+    #[arg(long, value_name = "N", requires = "fs")]
+    pub partition: Option<u32>,
+}
+
+#[derive(Args)]
 pub(super) struct CloneVolume {
     #[command(flatten)]
     pub at: At,
@@ -341,6 +347,9 @@ pub(super) struct CloneVolume {
     /// Give the copy, and an ext4 in it, this larger size, or a change such as +10G
     #[arg(long, value_parser = new_size)]
     pub size: Option<NewSize>,
+    /// The partition to grow, on a volume that has several [default: the Linux root]
+    #[arg(long, value_name = "N", requires = "size")]
+    pub partition: Option<u32>,
     /// Leave the UUID of an ext4 as it is
     #[arg(long)]
     pub keep_uuid: bool,

@@ -50,6 +50,7 @@ impl Command for CreateFromLayers {
         if kept == 0 {
             draft.change(|disk| Ok(self.recipe.format_for_layers(disk)?)).await?;
         }
+        draft.grow(self.size).await?;
         peer.send(&FromServer::Item(kept.into()))?;
         let (mut warnings, mut stacks) = (Vec::new(), Vec::new());
         for index in kept..self.chain.len() {
@@ -90,16 +91,22 @@ impl CreateFromLayers {
         format!("{}-{}{inodes}", self.id(index), self.size)
     }
 
+    /// How many of the layers the snapshot with this tag has, and its size, if it can serve.
+    fn worth(&self, tag: &str) -> Option<(usize, u64)> {
+        let (id, rest) = tag.split_once('-')?;
+        let index = (0..self.chain.len()).find(|&index| self.id(index) == id)?;
+        // A smaller one can grow, but then gets more inodes than were asked for.
+        let smaller = rest.parse().ok().filter(|&size| size < self.size && self.recipe.inodes.is_none());
+        Some((index + 1, if tag == self.tag(index) { self.size } else { smaller? }))
+    }
+
     /// The snapshot to start from: how many layers it has, and its tag.
     async fn deepest_kept(&self, pool: &Pool) -> Result<Option<(usize, String)>> {
         let mut best = None;
-        let visited = pool.visit_tags(STORE, |tag| {
-            let found = (0..self.chain.len()).rfind(|&index| tag.starts_with(self.id(index)) && tag == self.tag(index));
-            best = best.take().max(found.map(|index| (index + 1, tag)));
-        });
+        let visited = pool.visit_tags(STORE, |tag| best = best.take().max(self.worth(&tag).map(|worth| (worth, tag))));
         match visited.await {
             Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Invalid) => Err(error),
-            _ => Ok(best),
+            _ => Ok(best.map(|((count, _), tag)| (count, tag))),
         }
     }
 }

@@ -55,6 +55,8 @@ pub(crate) struct CloneVolume {
     pub new_uuid: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub size: Option<NewSize>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partition: Option<u32>,
 }
 
 impl Command for CloneVolume {
@@ -70,7 +72,7 @@ impl Command for CloneVolume {
             Some(size) => Some(size.given(pool.attach(&self.source, None).await?.size())?),
             None => None,
         };
-        let (volume, identity) = pool.clone_with(&self.source, &self.new, uuid, size).await?;
+        let (volume, identity) = pool.clone_with(&self.source, &self.new, uuid, size, self.partition).await?;
         Ok(Cloned { volume, identity: Some(identity) })
     }
 }

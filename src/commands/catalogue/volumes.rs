@@ -199,6 +199,8 @@ pub(crate) struct Resize {
     pub shrink: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grower: Option<Grower>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partition: Option<u32>,
 }
 
 impl Command for Resize {
@@ -210,7 +212,7 @@ impl Command for Resize {
         let old = pool.attach(&self.name, None).await?.size();
         let size = self.size.given(old)?;
         match self.grower {
-            Some(Grower::Pool) => pool.grow_with_file_system(&self.name, size).await?,
+            Some(Grower::Pool) => pool.grow_with_file_system(&self.name, size, self.partition).await?,
             _ => drop(pool.resize(&self.name, size, self.shrink).await?),
         }
         let volume = pool.attach(&self.name, None).await?;

@@ -62,23 +62,6 @@ fn put_can_keep_what_a_redirection_keeps() {
 }
 
 #[test]
-fn a_partition_table_is_named() {
-    let entry = [0x80, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0];
-    for (at, bytes, said) in [
-        (512, &b"EFI PART"[..], "partition table (GPT)"),
-        (4096, b"EFI PART", "partition table (GPT)"),
-        (462, &entry, "partition table (MBR)"),
-        (440, b"BOOTMGR is missing, and so on", "does not hold an ext4"),
-    ] {
-        let disk = MemoryDisk::new(MIB);
-        disk.write_at(510, &[0x55, 0xaa]).and_then(|()| disk.write_at(at, bytes)).unwrap();
-        for error in [list(&disk, "/").unwrap_err(), write(&disk, "file", b"").unwrap_err()] {
-            assert!(error.to_string().contains(said), "{error}");
-        }
-    }
-}
-
-#[test]
 fn links_resolve_inside_the_volume() {
     let links = [("up", "../../.."), ("a/absolute", "/etc"), ("a/dangling", "../run/new"), ("a/loop", "loop")];
     let disk = filled(16 * MIB, &links.map(|(path, target)| symlink(path, target)));

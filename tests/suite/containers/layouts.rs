@@ -49,14 +49,14 @@ fn lower_layers_are_shared_listed_and_removable() {
     let (pool, base) = (TestPool::new(), heavy_layer("base", 8 << 20));
     let empty = pool.space("used");
     Layout::of(&[base.clone(), layer("top=1")]).write(&pool, "one");
-    create(&pool, "one", "oci:one", &[]).succeeds();
+    create(&pool, "one", "oci:one", &["--size", "3G"]).succeeds();
     pool.run("files rm", &["one", "base"]);
     let (before, mut two) = (pool.space("used"), Layout::of(&[base.clone(), layer("top=2")]));
     // So it cannot have been read.
     two.blobs.remove(&digest(&gzip(&base))).unwrap();
     two.write(&pool, "two");
     create(&pool, "two", "oci:two", &["--fs-label", "second", "--root-owner", "5:6"]).succeeds();
-    assert!(pool.space("used") - before < MIB);
+    assert!(pool.space("used") - before < 2 * MIB && pool.volume("two")["size"] == 64 * GIB);
     assert!(pool.command("files get", &["two", "base"]).bytes() == noise(1, 8 << 20));
     assert_eq!(pool.run("files get", &["two", "top"]), "2");
 

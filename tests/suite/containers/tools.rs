@@ -56,6 +56,12 @@ fn every_transport_gives_what_umoci_unpacks() {
         create(&pool, "v", image, &["--size", size]).succeeds();
         assert_as_umoci(&pool, "v");
     }
+    // From the layers of a smaller volume.
+    Layout::of(&tricky()[..1]).write(&pool, "base");
+    create(&pool, "base", "oci:base", &["--size", "16M"]).succeeds();
+    create(&pool, "v", "oci:image", &[]).succeeds();
+    assert_eq!(pool.names(&["--label", "layer.number=1"]).len(), 1);
+    assert_as_umoci(&pool, "v");
 }
 
 struct Registry(Child);
