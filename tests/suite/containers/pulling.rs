@@ -2,8 +2,12 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::json;
 
 use super::build::*;
@@ -182,4 +186,27 @@ fn a_bad_registry_is_refused_in_one_line() {
     assert_refused(&pool, create(&pool, "v", &registry.image(), &[]), "--plain-http");
     assert!(registry.requests().is_empty());
     pool.assert_sound();
+}
+
+#[test]
+fn a_slow_pull_holds_up_nobody_and_leaves_nothing_when_it_is_interrupted() {
+    both_ways(|pool| {
+        let ((reached, is_waiting), (_release, held)) = (mpsc::channel(), mpsc::channel::<()>());
+        let registry = Mock::start(move |request| {
+            if request.line.ends_with(&digest(&gzip(&layer("b=2")))) {
+                _ = (reached.send(()), held.recv());
+            }
+            serve(&small(), request)
+        });
+        let mut pull = create(pool, "slow", &registry.image(), PLAIN).stderr(Stdio::null()).spawn().unwrap();
+        is_waiting.recv_timeout(Duration::from_secs(60)).unwrap();
+        assert!(pool.names(&[]).is_empty());
+        small().write(pool, "image");
+        let others =
+            ["a", "b", "c"].map(|name| create(pool, name, "oci:image", &[]).stdout(Stdio::null()).spawn().unwrap());
+        assert!(others.map(|mut other| other.wait().unwrap().success()) == [true; 3]);
+        kill(Pid::from_raw(pull.id() as i32), Signal::SIGINT).unwrap();
+        assert!(!pull.wait().unwrap().success());
+        assert_eq!(pool.names(&[]).len(), 3 + 1 + 2);
+    });
 }
