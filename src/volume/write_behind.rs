@@ -5,11 +5,13 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::future::ready;
 use std::io;
 use std::ops::Range;
 
-use crossbeam::channel::{Receiver, Sender, unbounded};
-use futures_util::future::join_all;
+use crossbeam::channel::{Receiver, unbounded};
+use futures_util::stream::{StreamExt, poll_fn};
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
 use crate::ext4::Disk;
 use crate::fs::{File, Result};
@@ -17,11 +19,11 @@ use crate::runtime::{Buffer, Memory, block_on, no_thread};
 
 /// The most that is on its way.
 const WRITES: usize = 16;
-const BYTES: u64 = 8 << 20;
+const BYTES: u64 = 12 << 20;
 
 struct WriteBehind<'a> {
     direct: &'a dyn Disk,
-    writes: Sender<(u64, Buffer)>,
+    writes: UnboundedSender<(u64, Buffer)>,
     /// In the order of the writes. Each brings its memory back, to be used again.
     outcomes: Receiver<(Result<()>, Vec<Buffer>)>,
     pending: RefCell<VecDeque<Range<u64>>>,
@@ -29,13 +31,14 @@ struct WriteBehind<'a> {
 
 /// Lets `fill` work on `file`, which `direct` reads. It succeeds only if every write has.
 pub(super) fn write_behind<T>(file: &File, direct: &dyn Disk, fill: impl FnOnce(&dyn Disk) -> Result<T>) -> Result<T> {
-    let ((writes, queue), (done, outcomes)) = (unbounded::<(u64, Buffer)>(), unbounded());
+    let ((writes, mut queue), (done, outcomes)) = (unbounded_channel::<(u64, Buffer)>(), unbounded());
     let write_all = move || {
         let write = |(offset, data)| Memory::lend(vec![data], move |memory| file.overwrite_from(offset, memory));
-        while let Ok(first) = queue.recv() {
-            let batch = std::iter::once(first).chain(queue.try_iter()).map(write);
-            block_on(join_all(batch)).into_iter().for_each(|outcome| drop(done.send(outcome)));
-        }
+        let in_order = poll_fn(|context| queue.poll_recv(context)).map(write).buffered(WRITES);
+        block_on(in_order.for_each(|outcome| {
+            _ = done.send(outcome);
+            ready(())
+        }));
     };
     std::thread::scope(|scope| {
         std::thread::Builder::new().name("writer".into()).spawn_scoped(scope, write_all).map_err(no_thread)?;
