@@ -14,6 +14,7 @@ use crate::commands::catalogue::Request;
 use crate::commands::protocol::message::{FromClient, FromServer};
 use crate::commands::protocol::wire::{self, Frame, MAX_REPLY, Piece};
 use crate::commands::turns::pass::Pass;
+use crate::export::net::Socket;
 use crate::export::net::rights;
 use crate::{Error, ErrorKind, Result};
 
@@ -51,6 +52,8 @@ fn lost(error: io::Error) -> Error {
 
 impl Connection {
     pub(super) fn over(socket: UnixStream, executor: Option<Executor>) -> io::Result<Self> {
+        // With room for whole frames, the two ends of an upload need not take turns.
+        Socket(&socket.try_clone()?.into()).widen()?;
         Ok(Self {
             input: BufReader::with_capacity(64 << 10, socket.try_clone()?),
             output: BufWriter::new(socket),
