@@ -5,15 +5,13 @@ from dataclasses import replace
 from functools import partial
 
 from . import fio
-from .fio import Job, Load, Result
+from .fio import EACH_ONCE, Job, Load, Result
 from .peers import softpools
 from .report import ratio, section, whole
 from .rounds import medians
 from .settings import MIB, PAGE, Settings, note
 from .templates import SPACE_HEADINGS, Backing, InPool, Template, briefly, overlays, reads, written
 
-# The same offsets for every peer, and none twice.
-EACH_ONCE: dict[str, object] = {"time_based": 0, "norandommap": 0, "randrepeat": 1}
 RANDOM = Job("4 KiB random writes, depth 32", "randwrite", PAGE, 32, extra=EACH_ONCE)
 WRITES = [
     RANDOM,

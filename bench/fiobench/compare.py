@@ -13,7 +13,7 @@ from .settings import Settings, note
 
 # Medians, by job title and peer name.
 Figures = dict[str, dict[str, Result]]
-RATIO_HEADINGS = ["Speed", "p99 latency", "CPU per request"]
+RATIO_HEADINGS = ["Speed", "p99 latency", "p99.9", "CPU per request"]
 
 
 def measure_jobs(settings: Settings, jobs: Sequence[Job], peers: Sequence[Peer]) -> Figures:
@@ -30,7 +30,8 @@ def measure_jobs(settings: Settings, jobs: Sequence[Job], peers: Sequence[Peer])
             size = settings.fresh_size if job.fresh else settings.size
             with contextlib.ExitStack() as turn:
                 image = turn.enter_context(peer.image(size)) if job.fresh else filled[peer.name]
-                result = fio.measure(settings, Load(job, turn.enter_context(peer.serve(image)), size))
+                target = turn.enter_context(peer.serve_clone(image, size) if job.cloned else peer.serve(image))
+                result = fio.measure(settings, Load(job, target, size))
             note(f"{job.title}: {peer.name}: {whole(result.iops)} IOPS")
             return result
 
@@ -46,8 +47,9 @@ def best_qcow2(results: dict[str, Result], peers: Sequence[Peer]) -> Result:
 
 def comparison(mine: Result, theirs: Result) -> list[str]:
     p99 = ratio(mine.p99_microseconds, theirs.p99_microseconds)
+    p999 = ratio(mine.p999_microseconds, theirs.p999_microseconds)
     cpu = ratio(mine.cpu_microseconds, theirs.cpu_microseconds)
-    return [whole(mine.iops), whole(theirs.iops), f"**{ratio(mine.iops, theirs.iops)}**", p99, cpu]
+    return [whole(mine.iops), whole(theirs.iops), f"**{ratio(mine.iops, theirs.iops)}**", p99, p999, cpu]
 
 
 def tables(figures: Figures, peers: Sequence[Peer]) -> str:
@@ -80,10 +82,11 @@ def has_qcow2(peers: Sequence[Peer]) -> bool:
     return any(isinstance(peer, Qcow2) for peer in peers)
 
 
-def draw(figures: Figures, peers: Sequence[Peer]) -> str:
+def draw(settings: Settings, figures: Figures, peers: Sequence[Peer]) -> str:
     shown = [peer.name for peer in peers if not isinstance(peer, Qcow2)]
     ratios = {
         job: {name: results[name].iops / best_qcow2(results, peers).iops for name in shown}
         for job, results in figures.items()
     }
-    return chart("IOPS as a multiple of qemu-nbd with qcow2", ratios)
+    peer = "qemu-storage-daemon" if settings.vhost_user else "qemu-nbd"
+    return chart(f"IOPS as a multiple of {peer} with qcow2", ratios)

@@ -2,14 +2,17 @@
 import json
 import random
 import statistics
+import sys
 import tempfile
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import astuple, dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from .peers import Target
-from .settings import BLOCK, KIB, MIB, Settings, run
+from .settings import BLOCK, KIB, MIB, REPOSITORY, Settings, run
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,12 @@ class Job:
     fresh: bool = False
     flush: bool = False
     extra: dict[str, object] = field(default_factory=dict)
+    # Runs on a fresh clone of a full volume.
+    cloned: bool = False
 
+
+# The same offsets for every peer, and none twice.
+EACH_ONCE: dict[str, object] = {"time_based": 0, "norandommap": 0, "randrepeat": 1}
 
 JOBS = {
     "read": Job("4 KiB random read, depth 32", "randread", 4 * KIB, 32),
@@ -30,6 +38,7 @@ JOBS = {
     "overwrite": Job("4 KiB random overwrite, depth 32", "randwrite", 4 * KIB, 32),
     "first": Job("4 KiB first writes, depth 32", "randwrite", 4 * KIB, 32, fresh=True),
     "first-flush": Job("4 KiB first write, then FLUSH", "randwrite", 4 * KIB, 1, fresh=True, flush=True),
+    "clone": Job("4 KiB writes into a clone, depth 32", "randwrite", 4 * KIB, 32, extra=EACH_ONCE, cloned=True),
     "large-read": Job("1 MiB sequential read, depth 8", "read", MIB, 8),
     "large-first": Job("1 MiB first writes, depth 8", "write", MIB, 8, fresh=True),
     "mix": Job("4 KiB 70/30 read/write, depth 32", "randrw", 4 * KIB, 32, extra={"rwmixread": 70}),
@@ -42,6 +51,7 @@ class Result:
     p99_microseconds: float
     requests: float
     cpu_microseconds: float = 0
+    p999_microseconds: float = 0
 
 
 def median(results: Sequence[Result]) -> Result:
@@ -92,13 +102,44 @@ class Load:
 def result_of(report: Any) -> Result:
     active = [report[kind] for kind in ("read", "write", "trim") if report[kind]["total_ios"]]
     # A flushed write is not done until its flush is, so the two latencies are added.
-    p99 = max(part["clat_ns"].get("percentile", {}).get("99.000000", 0) for part in active)
-    p99 += report["sync"]["lat_ns"].get("percentile", {}).get("99.000000", 0)
-    return Result(sum(part["iops"] for part in active), p99 / 1000, sum(part["total_ios"] for part in active))
+    p99, p999 = (
+        (max(part["clat_ns"].get("percentile", {}).get(key, 0) for part in active)
+         + report["sync"]["lat_ns"].get("percentile", {}).get(key, 0)) / 1000
+        for key in ("99.000000", "99.900000")
+    )
+    return Result(sum(part["iops"] for part in active), p99, sum(part["total_ios"] for part in active), 0, p999)
+
+
+@cache
+def vhost_load() -> Path:
+    target = REPOSITORY / "target/vhost-load"
+    manifest = REPOSITORY / "bench/vhost-load/Cargo.toml"
+    run("cargo", "build", "--release", "--locked", "--manifest-path", manifest, "--target-dir", target)
+    return target / "release/vhost-load"
+
+
+def measure_over_vhost_user(settings: Settings, load: Load) -> Result:
+    job = load.job
+    if load.offsets is not None or job.pattern.endswith("trim"):
+        sys.exit("bench: this scenario does not run over vhost-user")
+    is_once = job.fresh or load.whole or job.extra.get("time_based") == 0
+    if job.pattern.startswith("rand"):
+        order = "scattered" if job.fresh else "shuffled" if is_once else "random"
+    else:
+        order = "once-sequential" if is_once else "sequential"
+    reads = job.extra.get("rwmixread", 100 if job.pattern.endswith("read") else 0)
+    flush = "each" if job.flush else "end" if job.extra.get("end_fsync") else "never"
+    seconds = 86400 if load.whole else settings.seconds
+    text = run(vhost_load(), load.target.vhost_socket, job.request, job.depth, load.size, seconds, reads, order, flush)
+    requests, seconds, p99, p999 = map(float, text.split())
+    return Result(requests / seconds, p99, requests, 0, p999)
 
 
 def measure_all(settings: Settings, loads: Sequence[Load]) -> list[Result]:
     """Runs the loads side by side, each on a connection of its own."""
+    if loads[0].target.vhost_socket:
+        with ThreadPoolExecutor(len(loads)) as threads:
+            return list(threads.map(partial(measure_over_vhost_user, settings), loads))
     with tempfile.TemporaryDirectory(dir=settings.folder) as scratch:
         output = Path(scratch) / "report"
         command = ["fio", "--thread", "--output-format=json", f"--output={output}"]
@@ -115,7 +156,7 @@ def measure(settings: Settings, load: Load) -> Result:
     before = server.cpu_seconds() if server else 0
     (result,) = measure_all(settings, [load])
     cpu = server.cpu_seconds() - before if server else 0
-    return Result(result.iops, result.p99_microseconds, result.requests, cpu * 1e6 / result.requests)
+    return replace(result, cpu_microseconds=cpu * 1e6 / result.requests)
 
 
 def fill(settings: Settings, targets: Sequence[Target], size: int, in_order: bool = True) -> None:

@@ -14,7 +14,8 @@ from pathlib import Path
 
 from . import age, background, ceph, clones, compare, costs, crowded, handover, images, peers, replay, scale, snapshots
 from . import streams
-from .fio import JOBS
+from . import job_loop, kernel, shared
+from .fio import JOBS, vhost_load
 from .settings import GIB, MIB, REPOSITORY, Settings, note, run
 
 PEERS = ["softpool", "qcow2", "qcow2-io_uring", "file", "raw", "nbdkit"]
@@ -34,6 +35,9 @@ SCENARIOS: dict[str, Callable[[Settings], str | Iterator[str]]] = {
     "snapshot-rounds": age.snapshot_rounds,
     "crowded": crowded.scenario,
     "ext4": replay.scenario,
+    "shared": shared.scenario,
+    "job-loop": job_loop.scenario,
+    "attach": kernel.scenario,
     "snapshot": snapshots.by_size,
     "list": snapshots.long_list,
     "lineage": snapshots.lineage,
@@ -83,6 +87,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--aged-size", type=size, default="1G", help=aged)
     add("--snapshot-rounds", type=int, default=1000, metavar="N", help="for `snapshot-rounds` (default: 1000)")
     add("--tcp", action="store_true", help="TCP on loopback, in place of a Unix socket")
+    add("--vhost-user", action="store_true", help="vhost-user in place of NBD, against qemu-storage-daemon")
     add("--loop", action="store_true", help="put every peer on a loop device (needs root)")
     add("--workers", type=counts, default=[], metavar="N,M", help="measure softpool with each number of workers")
     add("--tree", type=Path, default="/usr/share", help="the files of `from`, `container` and `qcow2-import` (default: /usr/share)")
@@ -100,6 +105,8 @@ def parse_arguments() -> argparse.Namespace:
     for binary in (arguments.binary, arguments.against):
         if binary and not (binary.is_file() and os.access(binary, os.X_OK)):
             parser.error(f"{binary} is not a program")
+    if arguments.vhost_user and (arguments.tcp or "nbdkit" in arguments.peers):
+        parser.error("--vhost-user goes with neither --tcp nor nbdkit")
     if arguments.aged_size < 32 * MIB:
         parser.error("--aged-size must be at least 32M")
     if min(arguments.rounds, arguments.snapshot_rounds) < 1 or arguments.seconds <= 0 or not arguments.peers:
@@ -123,7 +130,7 @@ def method(settings: Settings) -> str:
         f"{os.cpu_count()} cores of {models[0].strip() if models else platform.machine()}, "
         f"Linux {platform.release()}, {run('fio', '--version').strip()}, qemu-nbd {qemu}. "
         f"{'Loop devices over sparse' if settings.loop else 'Sparse'} files on {host}, "
-        f"reached over {'TCP on loopback' if settings.tcp else 'a Unix socket'}. "
+        f"reached over {'vhost-user' if settings.vhost_user else 'TCP' if settings.tcp else 'a Unix socket'}. "
         f"Medians of {settings.rounds} alternating rounds of {settings.seconds:g} s. "
         f"Reads and overwrites use a written volume of {settings.size // MIB} MiB. First writes use a new one of "
         f"{settings.fresh_size // MIB} MiB, and no two of them touch the same 64 KiB. "
@@ -137,6 +144,8 @@ def main() -> None:
     if missing := [package for program, package in needed.items() if not shutil.which(program)]:
         sys.exit(f"bench: install {' '.join(missing)}")
     binary = (arguments.binary or build()).resolve()
+    if arguments.vhost_user:
+        vhost_load()
     # As an exception, so that servers, images and loop devices are cleaned up.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     with tempfile.TemporaryDirectory(prefix="softpool-bench-", dir=arguments.folder.resolve()) as folder:
@@ -153,7 +162,7 @@ def main() -> None:
             figures = compare.measure_jobs(settings, jobs, chosen)
             print(compare.tables(figures, chosen), end="", flush=True)
             if arguments.chart:
-                arguments.chart.write_text(compare.draw(figures, chosen))
+                arguments.chart.write_text(compare.draw(settings, figures, chosen))
         for name in arguments.scenarios:
             note(f"scenario: {name}")
             tables = SCENARIOS[name](settings)

@@ -15,6 +15,7 @@ from .servers import Address, Server, started, storage
 from .settings import GIB, Settings, run
 
 VOLUME = "v"
+CLONE = "clone"
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Target:
     options: dict[str, object]
     server: Server | None
     name: str = VOLUME
+    # If it is reached there, and not over NBD.
+    vhost_socket: Path | None = None
 
     def attach(self) -> socket.socket:
         assert self.server
@@ -48,6 +51,15 @@ class Peer(ABC):
     @abstractmethod
     def serve(self, image: Path) -> contextlib.AbstractContextManager[Target]:
         """Starts a server for as long as the context lasts."""
+
+    def serve_clone(self, image: Path, size: int) -> contextlib.AbstractContextManager[Target]:
+        """The same for a fresh clone of `image`. What has no clones writes into a sparse file."""
+        return self.serve_new(self.image(size))
+
+    @contextlib.contextmanager
+    def serve_new(self, image: contextlib.AbstractContextManager[Path]) -> Iterator[Target]:
+        with image as path, self.serve(path) as target:
+            yield target
 
 
 @dataclass
@@ -97,9 +109,29 @@ class Softpool(Peer):
         return started(self.command("serve", pool, "--listen", listen, *workers, *arguments), address)
 
     @contextlib.contextmanager
-    def serve(self, image: Path) -> Iterator[Target]:
-        with self.server(image) as server:
-            yield export(server)
+    def reach(self, pool: Path, server: Server, name: str) -> Iterator[Target]:
+        """Over NBD, or over vhost-user if that is asked for."""
+        if not self.settings.vhost_user:
+            yield export(server, name)
+            return
+        path = Address.new(self.settings).path
+        run(*self.command("attach", pool, name, "--vhost-user", path))
+        yield Target({}, server, name, path)
+        run(*self.command("detach", pool, path))
+
+    @contextlib.contextmanager
+    def serve(self, image: Path, name: str = VOLUME) -> Iterator[Target]:
+        with self.server(image) as server, self.reach(image, server, name) as target:
+            yield target
+
+    @contextlib.contextmanager
+    def serve_clone(self, image: Path, size: int) -> Iterator[Target]:
+        run(*self.command("clone", image, VOLUME, CLONE))
+        with self.serve(image, CLONE) as target:
+            yield target
+        run(*self.command("remove", image, CLONE))
+        self.settled_status(image)
+        run("sync", "--file-system", self.settings.folder)
 
 
 @dataclass
@@ -107,13 +139,27 @@ class QemuRaw(Peer):
     aio: str = "io_uring"
     format: str = "raw"
 
+    # Whether a backing file is read through the page cache.
+    caches_backing: bool = False
+
     @contextlib.contextmanager
     def serve(self, image: Path) -> Iterator[Target]:
         address = Address.new(self.settings)
+        kind = "host_device" if image.is_block_device() else "file"
+        options = f"driver={self.format},file.driver={kind},file.filename={image},file.aio={self.aio}"
+        options += ",cache.direct=on,discard=unmap"
+        if self.caches_backing:
+            options += ",backing.cache.direct=off,backing.file.cache.direct=off"
+        if self.settings.vhost_user:
+            exported = f"type=vhost-user-blk,id=e,node-name=n,addr.type=unix,addr.path={address.path},writable=on"
+            nodes = ["--object", "iothread,id=t", "--blockdev", f"{options},node-name=n"]
+            with started(["qemu-storage-daemon", *nodes, "--export", f"{exported},iothread=t"], address) as server:
+                yield Target({}, server, VOLUME, address.path)
+            return
         listen = ["--bind=127.0.0.1", f"--port={address.port}"] if address.port else [f"--socket={address.path}"]
-        options = [f"--format={self.format}", "--cache=none", f"--aio={self.aio}", "--discard=unmap"]
         sharing = ["--persistent", "--shared=0", f"--export-name={VOLUME}"]
-        with started(["qemu-nbd", *options, *sharing, *listen, image], address) as server:
+        command = ["qemu-nbd", "--cache=none", "--discard=unmap", *sharing, *listen, "--image-opts", options]
+        with started(command, address) as server:
             yield export(server)
 
 
@@ -129,6 +175,9 @@ class Qcow2(QemuRaw):
             overlay = ["-b", backing, "-F", "qcow2"] if backing else []
             run("qemu-img", "create", "-f", "qcow2", *options, *overlay, path, size)
             yield path
+
+    def serve_clone(self, image: Path, size: int) -> contextlib.AbstractContextManager[Target]:
+        return self.serve_new(self.image(size, image))
 
 
 class Nbdkit(Peer):
@@ -167,6 +216,6 @@ def by_name(settings: Settings) -> dict[str, list[Peer]]:
         "qcow2": [*qcow2s(settings)],
         "qcow2-io_uring": [qcow2s(settings)[0]],
         "file": [BareFile(settings, "fio on the file")],
-        "raw": [QemuRaw(settings, "qemu-nbd raw")],
+        "raw": [QemuRaw(settings, "qemu, raw")],
         "nbdkit": [Nbdkit(settings, "nbdkit (page cache)")],
     }

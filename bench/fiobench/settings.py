@@ -27,6 +27,7 @@ class Settings:
     aged_size: int
     snapshot_rounds: int
     tcp: bool
+    vhost_user: bool
     loop: bool
     workers: list[int]
     tree: Path

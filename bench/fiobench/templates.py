@@ -8,13 +8,11 @@ from pathlib import Path
 
 from . import fio
 from .fio import JOBS, Job, Load, Result
-from .peers import VOLUME, Peer, Qcow2, Softpool, Target, export
+from .peers import CLONE, VOLUME, Peer, Qcow2, Softpool, Target
 from .report import ratio, section, whole
 from .rounds import medians
 from .servers import allocated
 from .settings import MIB, Settings, run
-
-CLONE = "clone"
 
 # Starts a server on a volume, for as long as the context lasts.
 Serve = Callable[[], contextlib.AbstractContextManager[Target]]
@@ -60,11 +58,6 @@ class InPool(Template):
     image: Path
 
     @contextlib.contextmanager
-    def serve_clone(self) -> Iterator[Target]:
-        with self.peer.server(self.image) as server:
-            yield export(server, CLONE)
-
-    @contextlib.contextmanager
     def clone(self) -> Iterator[Clone]:
         peer, pool = self.peer, self.image
         used, host = peer.settled_status(pool)["used"], allocated(pool)
@@ -73,7 +66,7 @@ class InPool(Template):
             return Space(used=peer.settled_status(pool)["used"] - used, host=allocated(pool) - host)
 
         run(*peer.command("clone", pool, VOLUME, CLONE))
-        yield Clone(self.serve_clone, space)
+        yield Clone(partial(peer.serve, pool, CLONE), space)
         run(*peer.command("remove", pool, CLONE, "--snapshots"))
         peer.settled_status(pool)
         run("sync", "--file-system", peer.settings.folder)

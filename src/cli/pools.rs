@@ -83,6 +83,9 @@ pub(super) fn status(pool: &Location, output: Output) -> Outcome {
             let (writes, flushes, errors) = (status.device_writes, status.device_flushes, status.device_errors);
             rows.push(("Device", format!("{writes} writes, {flushes} flushes, {errors} errors")));
             rows.push(("Cache", size(status.cache_bytes)));
+            let (held, hits, misses) =
+                (size(status.read_cache_bytes), status.read_cache_hits, status.read_cache_misses);
+            rows.push(("Read cache", format!("{held}, {hits} hits, {misses} misses")));
         }
         if let Some(sweep) = &status.sweep {
             let percent = sweep.done as f64 * 100.0 / sweep.total.max(1) as f64;

@@ -2,6 +2,7 @@
 //!
 //! A request that has completed is not durable until a flush that began after it has completed too.
 
+mod cache;
 mod discard;
 mod file;
 mod location;
@@ -16,13 +17,14 @@ use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
+pub(crate) use cache::ReadCache;
 pub(crate) use location::Access;
 pub use location::{Location, OpenError};
 use parking_lot::Mutex;
 pub use rbd::ImageName;
 pub(crate) use turns::Turn;
 
-use crate::runtime::{Buffer, Completion, Issued, Memory};
+use crate::runtime::{Buffer, Completion, Issued, Memory, OnDrop};
 
 /// What a request does to its range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,6 +103,7 @@ pub(crate) struct Device {
     medium: Medium,
     pub traits: Traits,
     pub counters: Counters,
+    pub cache: ReadCache,
     /// Starts out set: a process that was killed leaves writes behind that are not durable.
     unflushed: AtomicBool,
     strays: Arc<strays::Strays>,
@@ -119,6 +122,7 @@ impl Device {
             medium,
             traits,
             counters: Counters::default(),
+            cache: ReadCache::default(),
             unflushed: AtomicBool::new(true),
             strays: Arc::default(),
             pace: Mutex::default(),
@@ -217,6 +221,9 @@ impl Device {
         if self.strays.exist() && action != Action::Flush {
             Box::pin(self.strays.pass(action, start..end)).await;
         }
+        // If this is dropped, the request has become a stray by then, and later reads wait for it.
+        let changes = matches!(action, Action::Write | Action::Zero | Action::Discard);
+        let _forget = changes.then(|| OnDrop(|| self.cache.forget(start..end)));
         let heir = || self.strays.adopt(action, start..end);
         let outcome = match &self.medium {
             Medium::Local(file) => file.run(request, &heir).await,

@@ -58,7 +58,7 @@ pub(crate) async fn execute(
     let mut outcome = match operation.command {
         Command::Flush => volume.flush().await.map(done),
         _ if length == 0 => Ok(Reply::Done),
-        Command::Read => volume.read(offset, operation.length as usize).await.map(Reply::Data),
+        Command::Read => volume.read_cached(offset, operation.length as usize).await.map(Reply::Data),
         Command::Write => volume.write_memory(offset, payload.into(), flush_follows || operation.fua).await.map(done),
         Command::Trim => Box::pin(volume.trim(offset, length)).await.map(done),
         Command::Cache => Box::pin(volume.prefetch(offset, length)).await.map(done),

@@ -47,9 +47,17 @@ pub(super) fn is_passing(error: &io::Error) -> bool {
 
 impl FileOp {
     /// As many pieces of its memory as one call takes.
-    pub(super) fn vectors(&self) -> Vec<libc::iovec> {
+    pub(super) fn vectors(&self) -> impl Iterator<Item = libc::iovec> {
         let vector = |(start, iov_len): (*mut u8, usize)| libc::iovec { iov_base: start.cast(), iov_len };
-        self.memory.pieces().take(libc::UIO_MAXIOV as usize).map(vector).collect()
+        self.memory.pieces().take(libc::UIO_MAXIOV as usize).map(vector)
+    }
+
+    /// Whether `next` moves the bytes of the same file that come next, in the same direction.
+    pub(super) fn is_followed_by(&self, next: &Self) -> bool {
+        use FileAction::{Read, Write};
+        matches!((self.action, next.action), (Read, Read) | (Write, Write))
+            && Arc::ptr_eq(&self.file, &next.file)
+            && self.offset + self.memory.len() as u64 == next.offset
     }
 
     /// Takes the ring's result, unless that only means "try again". No other thread may be to be had then.
@@ -73,7 +81,7 @@ impl FileOp {
         match self.action {
             FileAction::Read | FileAction::Write => {
                 let call = if let FileAction::Read = self.action { libc::preadv } else { libc::pwritev };
-                let vectors = self.vectors();
+                let vectors: Vec<_> = self.vectors().collect();
                 // SAFETY: the vectors point into memory that `self` keeps, and that is writable for a read.
                 let count =
                     unsafe { call(self.file.as_raw_fd(), vectors.as_ptr(), vectors.len() as i32, self.offset as i64) };
@@ -100,6 +108,26 @@ mod tests {
 
     use super::*;
     use crate::runtime::Buffer;
+
+    #[test]
+    fn neighbours_of_one_turn_each_get_their_own_bytes_and_their_own_result() {
+        use crate::runtime::{block_on, run_file_op};
+        let file = Arc::new(tempfile::tempfile().unwrap());
+        let run = |action, count: u8| {
+            let op = |at: u8| FileOp {
+                file: file.clone(),
+                action,
+                offset: 100 * u64::from(at),
+                memory: Buffer::from(&[at * u8::from(count == 5); 100][..]).into(),
+            };
+            let outcomes =
+                block_on(futures_util::future::join_all((0..count).map(|at| run_file_op(op(at), || Box::new(drop)))));
+            outcomes.into_iter().map(|(memory, result)| (memory.to_buffer()[0], result.unwrap())).collect::<Vec<_>>()
+        };
+        assert_eq!(run(FileAction::Write, 5).iter().map(|each| each.1).sum::<usize>(), 500);
+        file.set_len(450).unwrap();
+        assert_eq!(run(FileAction::Read, 6), [(0, 100), (1, 100), (2, 100), (3, 100), (4, 50), (0, 0)]);
+    }
 
     #[test]
     fn a_result_that_means_try_again_is_not_the_devices_answer() {

@@ -139,12 +139,20 @@ impl Memory {
         self.pieces().for_each(|(start, length)| unsafe { start.write_bytes(0, length) });
     }
 
-    pub(crate) fn copy_from(&mut self, mut source: &[u8]) {
-        assert!(self.is_writable() && source.len() == self.length);
+    pub(crate) fn copy_from(&mut self, source: &[u8]) {
+        assert!(source.len() == self.length);
+        self.copy_at(0, source);
+    }
+
+    /// Overwrites a part.
+    pub(crate) fn copy_at(&mut self, mut offset: usize, mut source: &[u8]) {
+        assert!(self.is_writable() && offset + source.len() <= self.length);
         for (start, length) in self.pieces() {
-            // SAFETY: as in `zero`, and `source` has as many bytes left.
-            unsafe { start.copy_from_nonoverlapping(source.as_ptr(), length) };
-            source = &source[length..];
+            let skipped = offset.min(length);
+            let (part, rest) = source.split_at(source.len().min(length - skipped));
+            // SAFETY: as in `zero`, and the part ends within the piece.
+            unsafe { start.add(skipped).copy_from_nonoverlapping(part.as_ptr(), part.len()) };
+            (offset, source) = (offset - skipped, rest);
         }
     }
 

@@ -16,10 +16,15 @@ use super::heir::Heir;
 /// Small enough for a few dozen rings under an 8 MiB locked-memory limit.
 const ENTRIES: u32 = 256;
 const IGNORED: u64 = u64::MAX;
+/// Neighbouring transfers of one turn go as one, up to these sizes. The host then pays for one request, not for each.
+const LONGEST_TO_MERGE: usize = 32 << 10;
+const LONGEST_MERGED: u64 = 256 << 10;
 
 struct Slot {
     op: Option<FileOp>,
     _vectors: Vec<libc::iovec>,
+    /// The slots of the transfers that go with this one, in order.
+    followers: Vec<usize>,
     heir: Option<Heir>,
     result: Option<i32>,
     waker: Option<Waker>,
@@ -33,6 +38,8 @@ pub(super) struct Ring {
     serial: u32,
     /// File operations in flight that nobody waits for.
     abandoned_ops: usize,
+    /// The slots of neighbouring transfers that have no entry yet.
+    run: Vec<usize>,
 }
 
 impl Slot {
@@ -65,12 +72,33 @@ impl Ring {
         if !ring.params().is_feature_ext_arg() {
             return Err(io::Error::other("the kernel is older than 5.11"));
         }
-        Ok(Self { ring, slots: Slab::new(), serial: 0, abandoned_ops: 0 })
+        Ok(Self { ring, slots: Slab::new(), serial: 0, abandoned_ops: 0, run: Vec::new() })
     }
 
     pub(super) fn start_file_op(&mut self, op: FileOp) -> usize {
-        let fd = Fd(op.file.as_raw_fd());
-        let vectors = if op.memory.pieces().len() > 1 { op.vectors() } else { Vec::new() };
+        let may_merge =
+            matches!(op.action, FileAction::Read | FileAction::Write) && op.memory.len() <= LONGEST_TO_MERGE;
+        let [first, last] = [self.run.first(), self.run.last()].map(|key| self.slots[*key?].op.as_ref());
+        let is_short = first.is_some_and(|first| op.offset.wrapping_sub(first.offset) < LONGEST_MERGED);
+        if !(may_merge && is_short && last.is_some_and(|last| last.is_followed_by(&op))) {
+            self.push_run();
+        }
+        let key = self.new_slot(Some(op));
+        self.run.push(key);
+        if !may_merge {
+            self.push_run();
+        }
+        key
+    }
+
+    /// Makes one entry of the run.
+    fn push_run(&mut self) {
+        let Some(&leader) = self.run.first() else { return };
+        let mut ops = self.run.iter().filter_map(|&key| self.slots[key].op.as_ref()).peekable();
+        let Some(&op) = ops.peek() else { return };
+        let (fd, is_vectored) = (Fd(op.file.as_raw_fd()), self.run.len() > 1 || op.memory.pieces().len() > 1);
+        let vectors: Vec<_> =
+            ops.filter(|_| is_vectored).flat_map(FileOp::vectors).take(libc::UIO_MAXIOV as usize).collect();
         let (start, length) = op.memory.pieces().next().unwrap_or((std::ptr::null_mut(), 0));
         let (length, count) = (u32::try_from(length).unwrap_or(1 << 31), vectors.len() as u32);
         let entry = match op.action {
@@ -86,28 +114,25 @@ impl Ring {
             }
             FileAction::Discard { .. } => unreachable!("a discard goes to a helper thread"),
         };
-        self.start(entry, Some(op), vectors)
+        let slot = &mut self.slots[leader];
+        (slot._vectors, slot.followers) = (vectors, self.run[1..].to_vec());
+        let entry = entry.user_data(slot.user_data);
+        self.run.clear();
+        self.push(&entry);
     }
 
     pub(super) fn start_poll(&mut self, fd: RawFd, events: u32) -> usize {
-        self.start(opcode::PollAdd::new(Fd(fd), events).build(), None, Vec::new())
+        let key = self.new_slot(None);
+        self.push(&opcode::PollAdd::new(Fd(fd), events).build().user_data(self.slots[key].user_data));
+        key
     }
 
-    fn start(&mut self, entry: squeue::Entry, op: Option<FileOp>, vectors: Vec<libc::iovec>) -> usize {
+    fn new_slot(&mut self, op: Option<FileOp>) -> usize {
         // The serial keeps a late cancellation away from the slot's next user.
         self.serial = self.serial.wrapping_add(1);
         let user_data = u64::from(self.serial) << 32 | self.slots.vacant_key() as u64;
-        let key = self.slots.insert(Slot {
-            op,
-            _vectors: vectors,
-            heir: None,
-            result: None,
-            waker: None,
-            abandoned: false,
-            user_data,
-        });
-        self.push(&entry.user_data(user_data));
-        key
+        let (_vectors, followers, heir, result, waker) = Default::default();
+        self.slots.insert(Slot { op, _vectors, followers, heir, result, waker, abandoned: false, user_data })
     }
 
     fn push(&mut self, entry: &squeue::Entry) {
@@ -152,6 +177,7 @@ impl Ring {
 
     /// Whether a turn has anything to submit or collect. It makes no system call.
     pub(super) fn has_work(&mut self) -> bool {
+        self.push_run();
         let queue = self.ring.submission();
         let asks_for_entry = !queue.is_empty() || queue.taskrun() || queue.cq_overflow();
         drop(queue);
@@ -160,6 +186,7 @@ impl Ring {
 
     /// Submits what is queued, waits up to `limit` for a completion, and wakes the tasks of all that came.
     pub(super) fn turn(&mut self, limit: Option<Duration>) {
+        self.push_run();
         // An interruption, a time-out or a busy kernel all leave the entries queued for the next turn.
         let _ = match limit {
             None => self.ring.submit_and_wait(1),
@@ -173,14 +200,24 @@ impl Ring {
             }
         };
         for completion in self.ring.completion().filter(|completion| completion.user_data() != IGNORED) {
-            let key = completion.user_data() as u32 as usize;
-            let slot = &mut self.slots[key];
-            slot.result = Some(completion.result());
-            if slot.abandoned {
-                self.abandoned_ops -= usize::from(slot.op.is_some());
-                self.slots.remove(key).end();
-            } else if let Some(waker) = slot.waker.take() {
-                waker.wake();
+            let (leader, mut left) = (completion.user_data() as u32 as usize, completion.result());
+            let followers = std::mem::take(&mut self.slots[leader].followers);
+            for key in [leader].into_iter().chain(followers.iter().copied()) {
+                let slot = &mut self.slots[key];
+                let length = slot.op.as_ref().map_or(0, |op| op.memory.len().min(LONGEST_TO_MERGE) as i32);
+                // What a merged transfer has left undone is tried again by itself, so that a failure is only its own.
+                slot.result = Some(match left {
+                    result if followers.is_empty() => result,
+                    _ if left >= length => length,
+                    _ => -libc::EAGAIN,
+                });
+                left = left.saturating_sub(length);
+                if slot.abandoned {
+                    self.abandoned_ops -= usize::from(slot.op.is_some());
+                    self.slots.remove(key).end();
+                } else if let Some(waker) = slot.waker.take() {
+                    waker.wake();
+                }
             }
         }
     }

@@ -53,7 +53,7 @@ impl Daemon {
             Ok(policy) => {
                 if self.policy.borrow().config.needs_restart_for(&policy.config) {
                     tracing::warn!(
-                        "changes to pool, read-only, listen, vhost-user, metrics, workers and cache-size wait for a restart"
+                        "changes to pool, read-only, listen, vhost-user, metrics, workers and the caches wait for a restart"
                     );
                 }
                 self.exports.set_rules(policy.rules());

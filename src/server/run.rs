@@ -53,6 +53,7 @@ pub(crate) fn run(args: ServeArgs) -> Result<(), Error> {
     let obstacle = commands::write_obstacle(&location);
     let mut options = OpenOptions { read_only: config.read_only || obstacle.is_some(), ..OpenOptions::default() };
     options.cache_size = config.cache_size.map_or(options.cache_size, |size| size.0);
+    options.read_cache = config.read_cache_bytes();
     // The sweep would free the scratch clones that have been handed over, so it waits until they are taken up.
     options.sweep = stored.is_empty();
     let (pool, lease, stored) = match location {

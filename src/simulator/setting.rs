@@ -109,6 +109,7 @@ impl Setting {
     pub(super) fn engine_settings(&self) -> Settings {
         Settings {
             cache_bytes: self.cache_bytes,
+            read_cache_bytes: [0, 32 << 10, 1 << 20][self.seed as usize % 3],
             sweep: self.sweep,
             batches_at_close: self.seed as usize / 4 % 2 * 64,
             read_only: false,

@@ -85,6 +85,9 @@ pub(crate) enum Rule {
     ChangeAfterDirtyMark,
     /// The superblock says that the pool is clean only once all else is durable.
     CleanMarkAfterAll,
+    /// The read cache forgets what has been written, zeroed or discarded. Else it serves old data, even another
+    /// volume's.
+    ForgetAfterChange,
 }
 
 /// The rules in force: all of them, but in tests.
@@ -109,6 +112,7 @@ impl Rules {
             BarrierOnOpen,
             ChangeAfterDirtyMark,
             CleanMarkAfterAll,
+            ForgetAfterChange,
         ];
         Self { removed: kept.into_iter().fold(u64::MAX, |removed, rule| removed & !(1 << rule as u8)) }
     }

@@ -147,8 +147,14 @@ impl Volume {
         Memory::lend(pieces, |memory| self.file.overwrite_from(offset, memory)).await
     }
 
+    /// For a client. A command reads each byte once, and passes the read cache by.
+    pub(crate) fn read_cached(&self, offset: u64, length: usize) -> impl Future<Output = Result<Buffer>> {
+        self.file.read_cached(offset, length)
+    }
+
+    /// The same, into the client's memory.
     pub(crate) fn read_memory(&self, offset: u64, memory: Memory) -> impl Future<Output = Result<()>> {
-        self.file.read_into(offset, memory)
+        self.file.read_cached_into(offset, memory)
     }
 
     /// `flush_follows` is a hint.

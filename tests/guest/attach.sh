@@ -34,7 +34,7 @@ says 'only root' as_nobody softpool attach $pool v
 step "a device is ready at once, and set up well"
 device=$(softpool attach $pool v)
 [ "$(blockdev --getsize64 --getss --getro "$device" | xargs)" = '67108864 512 0' ]
-[ "$(find "/sys/block/${device#/dev/}/mq" -mindepth 1 -maxdepth 1 | wc -l)" -ge 2 ]
+[ "$(softpool status $pool --json | grep -o '"peer"' | wc -l)" -ge 2 ]
 [ "$(cat "/sys/block/${device#/dev/}/queue/discard_max_bytes")" -gt 0 ]
 [ -z "$(ss -Hltn)" ]
 says "$device" softpool serve $pool

@@ -23,6 +23,7 @@ mod library;
 mod partitions;
 mod protocol;
 mod queueing;
+mod read_cache;
 mod reading;
 mod removing;
 mod repair;

@@ -19,10 +19,10 @@ pub(crate) fn in_any_case<'a, D: Deserializer<'a>, T: DeserializeOwned>(input: D
     T::deserialize(word).map_err(|error| D::Error::custom(error.message()))
 }
 
-/// A number of bytes, above zero.
+/// A number of bytes: above zero, unless `MAY_BE_ZERO`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "WrittenSize")]
-pub(crate) struct Size(pub u64);
+pub(crate) struct Size<const MAY_BE_ZERO: bool = false>(pub u64);
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a size: a number of bytes, or text such as \"10G\"")]
@@ -31,7 +31,7 @@ enum WrittenSize {
     Text(String),
 }
 
-impl TryFrom<WrittenSize> for Size {
+impl<const MAY_BE_ZERO: bool> TryFrom<WrittenSize> for Size<MAY_BE_ZERO> {
     type Error = String;
 
     fn try_from(written: WrittenSize) -> Result<Self, String> {
@@ -39,11 +39,11 @@ impl TryFrom<WrittenSize> for Size {
             WrittenSize::Bytes(bytes) => bytes,
             WrittenSize::Text(text) => parse_size(&text)?,
         };
-        if bytes == 0 { Err("a size must be above zero".into()) } else { Ok(Self(bytes)) }
+        if bytes == 0 && !MAY_BE_ZERO { Err("a size must be above zero".into()) } else { Ok(Self(bytes)) }
     }
 }
 
-impl FromStr for Size {
+impl<const MAY_BE_ZERO: bool> FromStr for Size<MAY_BE_ZERO> {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::Driver;
-use crate::device::Device;
+use crate::device::{Device, ReadCache};
 use crate::fs::error::{Error, ErrorKind, Result};
 use crate::fs::format::{
     BACKLOG_CAPACITY, BALLAST, Geometry, Inode, InodeKind, InodeNumber, MAX_POOL_SIZE, SUPERBLOCKS, Superblock,
@@ -25,6 +25,7 @@ const PATIENCE_AT_CLOSE: Duration = Duration::from_secs(10);
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub cache_bytes: usize,
+    pub read_cache_bytes: usize,
     /// Whether a sweep that is due starts by itself. It always starts when space runs out.
     pub sweep: bool,
     /// A clean stop frees for this many batches, and leaves the rest to the next start.
@@ -36,12 +37,20 @@ pub(crate) struct Settings {
 impl Settings {
     pub(crate) fn new(cache_bytes: u64) -> Self {
         let cache_bytes = usize::try_from(cache_bytes).unwrap_or(usize::MAX);
-        Self { cache_bytes, sweep: false, batches_at_close: 64, read_only: false, rules: Rules::default() }
+        Self {
+            cache_bytes,
+            read_cache_bytes: 0,
+            sweep: false,
+            batches_at_close: 64,
+            read_only: false,
+            rules: Rules::default(),
+        }
     }
 }
 
 impl Driver {
-    fn new(device: Device, superblock: Superblock, settings: Settings) -> Self {
+    fn new(mut device: Device, superblock: Superblock, settings: Settings) -> Self {
+        device.cache = ReadCache::new(settings.read_cache_bytes, settings.rules.has(Rule::ForgetAfterChange));
         let mut state = State::new(superblock, settings.cache_bytes, settings.rules, settings.sweep);
         if settings.read_only {
             state.store.only_read();

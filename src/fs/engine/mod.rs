@@ -36,6 +36,8 @@ pub struct OpenOptions {
     /// The bytes that cached metadata and dependencies may take together: 256 MiB by default, 1 MiB at least.
     /// Under glibc, resident memory follows this only with `MALLOC_ARENA_MAX=1`.
     pub cache_size: u64,
+    /// For data that a server's clients share.
+    pub(crate) read_cache: u64,
     /// Whether a crash's leaks are taken back at once, as by default, or only when space runs out.
     pub sweep: bool,
     /// Needs only the right to read, and writes nothing, also after a crash. Other readers may open a pool file
@@ -50,6 +52,7 @@ impl Default for OpenOptions {
     fn default() -> Self {
         Self {
             cache_size: 256 << 20,
+            read_cache: 0,
             sweep: true,
             read_only: false,
             #[cfg(feature = "testing")]
@@ -66,7 +69,14 @@ impl OpenOptions {
         let rules = Rules::default();
         #[cfg(feature = "testing")]
         let rules = if self.unordered { Rules::unordered() } else { rules };
-        Ok(Settings { sweep: self.sweep, read_only: self.read_only, rules, ..Settings::new(self.cache_size) })
+        let read_cache_bytes = usize::try_from(self.read_cache).unwrap_or(usize::MAX);
+        Ok(Settings {
+            read_cache_bytes,
+            sweep: self.sweep,
+            read_only: self.read_only,
+            rules,
+            ..Settings::new(self.cache_size)
+        })
     }
 }
 

@@ -38,6 +38,15 @@ pub struct Status {
     pub direct_io: bool,
     /// Memory held by metadata and dependencies.
     pub cache_bytes: u64,
+    /// Memory held by the cache of shared data.
+    #[serde(default)]
+    pub read_cache_bytes: u64,
+    /// Reads that it has served.
+    #[serde(default)]
+    pub read_cache_hits: u64,
+    /// Reads of shared data that it could not serve.
+    #[serde(default)]
+    pub read_cache_misses: u64,
     /// Changes and work items that are not durable or done yet.
     pub pending_dependencies: u64,
     /// How often a change was left out of a write, because what it needs was not durable.
@@ -73,6 +82,9 @@ impl Engine {
             device_errors: device.counters.errors.load(Relaxed),
             direct_io: device.traits.page_cache_reason.is_none(),
             cache_bytes: store.cache().bytes() as u64,
+            read_cache_bytes: device.cache.bytes(),
+            read_cache_hits: device.cache.hits.load(Relaxed),
+            read_cache_misses: device.cache.misses.load(Relaxed),
             pending_dependencies: store.graph().len() as u64,
             rollbacks: store.cache().rollbacks,
             sweep: sweep.status(store, space.watch()),

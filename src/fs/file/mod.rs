@@ -1,6 +1,7 @@
-//! An open file and its bytes. They go straight between the caller's memory and the device: there is no data cache.
+//! An open file and its bytes. They go straight between the caller's memory and the device, but for those in the read cache.
 
 mod arrival;
+mod cached;
 mod fill;
 mod open;
 mod patch;

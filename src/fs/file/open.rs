@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use crate::device::Device;
 use crate::fs::driver::Driver;
@@ -20,6 +21,7 @@ struct Open {
     cookie: Cookie,
     block_bytes: u64,
     writes: Arc<RangeLock>,
+    misses_unasked: AtomicU32,
 }
 
 impl Drop for Open {
@@ -33,7 +35,7 @@ impl File {
     pub(crate) fn open(driver: &Arc<Driver>, state: &mut State, cookie: Cookie) -> Self {
         state.names.open(&state.store, cookie.inode);
         let (block_bytes, writes) = (state.store.geometry().block_bytes(), state.maps.writes(cookie.inode));
-        Self(Arc::new(Open { driver: driver.clone(), cookie, block_bytes, writes }))
+        Self(Arc::new(Open { driver: driver.clone(), cookie, block_bytes, writes, misses_unasked: AtomicU32::new(0) }))
     }
 
     pub(crate) fn driver(&self) -> &Arc<Driver> {
@@ -54,6 +56,11 @@ impl File {
 
     pub(super) fn writes(&self) -> &RangeLock {
         &self.0.writes
+    }
+
+    /// How many more misses of the read cache are taken to be of unshared data.
+    pub(super) fn misses_unasked(&self) -> &AtomicU32 {
+        &self.0.misses_unasked
     }
 
     pub(crate) fn block_bytes(&self) -> u64 {

@@ -8,14 +8,14 @@ use smallvec::SmallVec;
 use super::File;
 use super::ranges::{by_block, check_readable, range_of, widen};
 use crate::fs::error::{Error, Result};
-use crate::fs::format::InodeNumber;
+use crate::fs::format::{Flags, InodeNumber};
 use crate::fs::stall::{Stall, Try};
 use crate::fs::store::Store;
 use crate::runtime::{Buffer, Memory};
 use crate::softdep::PAGE;
 
 /// Neighbouring bytes of a request: where they lie on the device, if they are no hole, and how many they are.
-type Runs = SmallVec<[(Option<u64>, u64); 2]>;
+pub(super) type Runs = SmallVec<[(Option<u64>, u64); 2]>;
 
 /// Reading this much for nothing costs less than one more request.
 const WIDEST_BRIDGE: usize = 16 << 10;
@@ -27,7 +27,8 @@ fn push_run(runs: &mut Runs, at: Option<u64>, length: u64) {
     }
 }
 
-fn plan_read(store: &Store, file: InodeNumber, bytes: Range<u64>, end: u64) -> Try<Runs> {
+/// Also returns the file's flags.
+pub(super) fn plan_read(store: &Store, file: InodeNumber, bytes: Range<u64>, end: u64) -> Try<(Runs, Flags)> {
     let (inode, mut runs) = (store.inode(file)?, Runs::new());
     check_readable(&inode, end)?;
     let is_long = bytes.end - bytes.start > store.geometry().block_bytes();
@@ -56,7 +57,7 @@ fn plan_read(store: &Store, file: InodeNumber, bytes: Range<u64>, end: u64) -> T
         }
         push_base(&mut runs, next..within.end);
     }
-    Ok(runs)
+    Ok((runs, inode.flags))
 }
 
 impl File {
@@ -93,13 +94,13 @@ impl File {
     }
 
     /// Where `bytes` lie, and what keeps those places from being reused.
-    fn locate(&self, bytes: Range<u64>, end: u64) -> impl Future<Output = Result<(Runs, impl Sized)>> {
+    pub(super) fn locate(&self, bytes: Range<u64>, end: u64) -> impl Future<Output = Result<(Runs, impl Sized)>> {
         self.driver().look(move |state| {
-            Ok((plan_read(&state.store, self.number(), bytes.clone(), end)?, state.maps.epoch().clone()))
+            Ok((plan_read(&state.store, self.number(), bytes.clone(), end)?.0, state.maps.epoch().clone()))
         })
     }
 
-    async fn read_runs(&self, runs: Runs, mut memory: Memory) -> Result<()> {
+    pub(super) async fn read_runs(&self, runs: Runs, mut memory: Memory) -> Result<()> {
         if let [(at, _)] = runs[..] {
             return self.read_run(at, memory).await;
         }

@@ -49,6 +49,9 @@ pub(crate) struct ServeArgs {
     /// Memory for the pool's metadata [default: 256M]
     #[arg(long, value_name = "SIZE")]
     cache_size: Option<Size>,
+    /// Memory for data that volumes share; 0 turns it off [default: 512M, or an eighth of the host's if that is less]
+    #[arg(long, value_name = "SIZE")]
+    read_cache: Option<Size<true>>,
     /// Serve Prometheus metrics over HTTP on HOST:PORT or unix:PATH
     #[arg(long, value_name = "ADDR")]
     metrics: Option<Address>,
@@ -104,6 +107,7 @@ impl ServeArgs {
         set(&mut config.pool_size, &self.pool_size);
         set(&mut config.workers, &self.workers);
         set(&mut config.cache_size, &self.cache_size);
+        set(&mut config.read_cache, &self.read_cache);
         set(&mut config.metrics, &self.metrics);
         set(&mut config.tls.mode, &self.tls);
         set(&mut config.tls.certificate, &self.tls_certificate);

@@ -30,6 +30,7 @@ pub(crate) struct Config {
     pub metrics: Option<Address>,
     pub workers: Option<WorkerCount>,
     pub cache_size: Option<Size>,
+    pub read_cache: Option<Size<true>>,
     pub max_connections: Option<ConnectionCount>,
     pub handshake_timeout: Option<Seconds>,
     pub dead_client_timeout: Option<Seconds>,
@@ -45,6 +46,11 @@ impl Config {
         // Each worker keeps spare buffers, and a few workers saturate a drive.
         let cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
         self.workers.map_or_else(cores, Count::get)
+    }
+
+    pub(crate) fn read_cache_bytes(&self) -> u64 {
+        let memory = nix::sys::sysinfo::sysinfo().map_or(0, |host| host.ram_total());
+        self.read_cache.map_or((memory / 8).min(512 << 20), |size| size.0)
     }
 
     /// `room` is how many connections the process can hold.
@@ -64,6 +70,6 @@ impl Config {
     pub(crate) fn needs_restart_for(&self, other: &Self) -> bool {
         let fixed =
             |c: &Self| (c.pool.clone(), c.read_only, c.listen.clone(), c.metrics.clone(), c.workers, c.cache_size);
-        fixed(self) != fixed(other) || self.vhost_user != other.vhost_user
+        fixed(self) != fixed(other) || (&self.vhost_user, self.read_cache) != (&other.vhost_user, other.read_cache)
     }
 }

@@ -90,4 +90,5 @@ rules! {
     BarrierOnOpen from 0,
     ChangeAfterDirtyMark from 0,
     CleanMarkAfterAll from 0,
+    ForgetAfterChange from 0,
 }
