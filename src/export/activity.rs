@@ -14,6 +14,7 @@ use super::counters::{Counters, Totals};
 use super::desk::Desk;
 use super::net::Socket;
 use super::peer::Peer;
+use super::right_of_way::{Conduct, Road};
 use super::throttle::Throttle;
 use crate::runtime::Event;
 
@@ -62,6 +63,7 @@ pub(crate) struct VolumeReport {
 #[derive(Default)]
 struct Shared {
     state: Mutex<State>,
+    road: Road,
     departure: Event,
     board: Board,
     desk: Desk,
@@ -80,6 +82,7 @@ struct Served {
     clients: BTreeMap<u64, Arc<Client>>,
     departed: Totals,
     throttle: Arc<Throttle>,
+    conduct: Arc<Conduct>,
     last_used: Instant,
 }
 
@@ -127,8 +130,15 @@ impl Client {
 pub(super) struct Seat {
     pub client: Arc<Client>,
     pub throttle: Arc<Throttle>,
+    pub conduct: Arc<Conduct>,
     serial: u64,
     activity: Activity,
+}
+
+impl Seat {
+    pub(super) fn road(&self) -> &Road {
+        &self.activity.0.road
+    }
 }
 
 pub(super) fn unix_seconds() -> u64 {
@@ -183,6 +193,7 @@ impl Activity {
             clients: BTreeMap::new(),
             departed: Totals::default(),
             throttle: Arc::default(),
+            conduct: Arc::default(),
             last_used: Instant::now(),
         });
         let is_rival = |other: &&Arc<Client>| other.writable && other.peer.host() != client.peer.host();
@@ -194,7 +205,13 @@ impl Activity {
         let client = Arc::new(client);
         served.name.clone_from(&client.volume);
         served.clients.insert(state.serial, client.clone());
-        Ok(Seat { client, throttle: served.throttle.clone(), serial: state.serial, activity: self.clone() })
+        Ok(Seat {
+            client,
+            throttle: served.throttle.clone(),
+            conduct: served.conduct.clone(),
+            serial: state.serial,
+            activity: self.clone(),
+        })
     }
 
     pub(crate) fn clients_of(&self, volume_id: &str) -> Vec<Arc<Client>> {

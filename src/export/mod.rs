@@ -16,6 +16,7 @@ mod parked;
 mod peer;
 mod request;
 mod rhythm;
+mod right_of_way;
 mod session;
 pub(crate) mod settings;
 #[cfg(test)]

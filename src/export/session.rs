@@ -1,8 +1,9 @@
 //! A client's hold on a volume, and the only way from a front end to its data.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::activity::{Client, Seat};
 use super::attachment::Attachment;
@@ -49,9 +50,10 @@ impl Session {
         }
     }
 
-    /// Counts a request that moves `bytes` against the volume's limits. With no booking, it may begin at once.
-    pub(crate) fn book(&self, bytes: u32, now: Instant) -> Option<Booking> {
-        self.seat.throttle.book(bytes, now)
+    /// Counts a request that moves `bytes` against the volume's limits. Its connection has so many others `under_way`.
+    /// With no booking, it may begin at once.
+    pub(crate) fn book(&self, bytes: u32, under_way: usize, now: Instant) -> Option<Booking> {
+        self.seat.throttle.book(bytes, self.seat.road().wait_for(&self.seat.conduct, under_way, now), now)
     }
 
     /// The booking, if it still has to wait.
@@ -111,7 +113,9 @@ impl Session {
     }
 
     /// Counts a request that has been answered. One that was not valid has no `command`.
-    pub(crate) fn record(&self, command: Option<Command>, length: u32, latency: Duration, failed: bool) {
+    pub(crate) fn record(&self, command: Option<Command>, length: u32, times: Range<Instant>, failed: bool) {
+        let latency = times.end - times.start;
+        self.seat.road().note_answer(&self.seat.conduct, times.start, latency);
         self.seat.client.counters.record(command, length, latency, failed);
     }
 }

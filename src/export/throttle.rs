@@ -10,6 +10,14 @@ const BURST: u64 = SECOND / 10;
 
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
+pub(super) fn nanoseconds_at(time: Instant) -> u64 {
+    time.saturating_duration_since(*EPOCH).as_nanos() as u64
+}
+
+pub(super) fn instant_at(nanoseconds: u64) -> Instant {
+    *EPOCH + Duration::from_nanos(nanoseconds)
+}
+
 #[derive(Default)]
 struct Rate {
     /// Zero means no limit.
@@ -30,10 +38,10 @@ impl Rate {
 
     fn book(&self, amount: u64, now: Instant) -> Option<Instant> {
         let price = (amount * SECOND).checked_div(self.per_second.load(Relaxed)).filter(|&price| price > 0)?;
-        let now = now.saturating_duration_since(*EPOCH).as_nanos() as u64;
+        let now = nanoseconds_at(now);
         let pay = |paid_at: u64| Some(paid_at.max(now).saturating_add(price));
         let turn = self.paid_at.fetch_update(Relaxed, Relaxed, pay).ok()?.saturating_sub(BURST);
-        (turn > now).then(|| *EPOCH + Duration::from_nanos(turn))
+        (turn > now).then(|| instant_at(turn))
     }
 }
 
@@ -59,17 +67,17 @@ impl Throttle {
         }
     }
 
-    /// Books one request. With no booking, it may begin at once.
-    pub(super) fn book(&self, bytes: u32, now: Instant) -> Option<Booking> {
+    /// Books one request, for no sooner than `earliest`. With no booking, it may begin at once.
+    pub(super) fn book(&self, bytes: u32, earliest: Option<Instant>, now: Instant) -> Option<Booking> {
         let revision = self.revision.load(Acquire);
-        let time = self.requests.book(1, now).max(self.bytes.book(bytes.into(), now))?;
+        let time = self.requests.book(1, now).max(self.bytes.book(bytes.into(), now)).max(earliest)?;
         Some(Booking { time, bytes, revision })
     }
 
     /// The booking if it still has to wait, made anew if the limits have changed.
     pub(super) fn review(&self, booking: Booking, now: Instant) -> Option<Booking> {
         let is_stale = booking.revision != self.revision.load(Acquire);
-        if is_stale { self.book(booking.bytes, now) } else { Some(booking).filter(|_| booking.time > now) }
+        if is_stale { self.book(booking.bytes, None, now) } else { Some(booking).filter(|_| booking.time > now) }
     }
 }
 
@@ -81,7 +89,7 @@ mod tests {
     fn the_tighter_limit_sets_the_pace() {
         let (throttle, now) = (Throttle::default(), *EPOCH + Duration::from_secs(5));
         let wait_of_the_last =
-            |count, bytes| (0..count).map(|_| throttle.book(bytes, now)).last()?.map(|at| at.time - now);
+            |count, bytes| (0..count).map(|_| throttle.book(bytes, None, now)).last()?.map(|at| at.time - now);
         assert_eq!(wait_of_the_last(1000, 4096), None);
         throttle.set(Some(100), Some(1 << 20));
         assert_eq!(wait_of_the_last(11, 512), None);

@@ -154,7 +154,7 @@ impl<'a> Pipeline<'a> {
             Work::Run { command, offset, length, memory } => {
                 let (operation, flush_follows) =
                     (Operation { command, offset, length, fua: false }, self.rhythm.flush_follows(command));
-                let booking = session.book(moved_bytes(&operation), now);
+                let booking = session.book(moved_bytes(&operation), self.charged / LEAST_CHARGE, now);
                 return Ok(Some((Job { ticket: Some(ticket), operation, memory, flush_follows }, booking)));
             }
             Work::Answered(written) => (Status::Done, written),
@@ -166,7 +166,7 @@ impl<'a> Pipeline<'a> {
                 (status, 0)
             }
         };
-        session.record(None, 0, Duration::ZERO, status != Status::Done);
+        session.record(None, 0, now..now, status != Status::Done);
         self.answer(ticket, status, written);
         Ok(None)
     }
@@ -176,7 +176,7 @@ impl<'a> Pipeline<'a> {
         let Operation { command, offset, length, .. } = operation;
         self.charged -= charge(&operation);
         self.expects_flush = flush_follows && outcome.is_ok();
-        session.record(Some(command), length, now - ticket.taken, outcome.is_err());
+        session.record(Some(command), length, ticket.taken..now, outcome.is_err());
         let Err(error) = outcome else {
             return self.answer(ticket, Status::Done, if command == Command::Read { length } else { 0 });
         };

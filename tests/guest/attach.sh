@@ -34,7 +34,7 @@ says 'only root' as_nobody softpool attach $pool v
 step "a device is ready at once, and set up well"
 device=$(softpool attach $pool v)
 [ "$(blockdev --getsize64 --getss --getro "$device" | xargs)" = '67108864 512 0' ]
-[ "$(softpool status $pool --json | grep -o '"peer"' | wc -l)" -ge 2 ]
+[ "$(softpool status $pool --json | grep -c '"client":')" -ge 2 ]
 [ "$(cat "/sys/block/${device#/dev/}/queue/discard_max_bytes")" -gt 0 ]
 [ -z "$(ss -Hltn)" ]
 says "$device" softpool serve $pool
@@ -103,17 +103,18 @@ for point in $(seq 12); do
 done 2> /dev/null
 # And for certain while it is frozen: the server stops just as the snapshot begins.
 mkfifo /tmp/hold
+serving=$(server)
 flock "$(findmnt -no SOURCE '/mnt/c d')" cat /tmp/hold &
 sleep 0.5
 softpool snapshot $pool v@held & command=$!
 has_device_open() { find /proc/$command/fd -lname '/dev/nbd*' | grep -q .; }
 eventually has_device_open
-kill -STOP "$(server)"
+kill -STOP "$serving"
 true > /tmp/hold
 has_guardian() { grep -qx guardian /proc/[0-9]*/comm; }
 eventually has_guardian
 kill -9 $command
-kill -CONT "$(server)"
+kill -CONT "$serving"
 eventually eval '! has_guardian'
 is_thawed '/mnt/c d'
 

@@ -52,7 +52,7 @@ const ORDER: &[(&str, &str)] = &[
     ("commands/turns", "background > queue > ceph > pass trust > locks"),
     (
         "export",
-        "local > exports front_end > parked > session > activity > desk > attachment > board counters net rhythm throttle > request settings > log peer",
+        "local > exports front_end > parked > session > activity > desk > attachment > board counters net rhythm right_of_way > throttle request settings > log peer",
     ),
     (
         "fs",

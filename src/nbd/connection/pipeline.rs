@@ -122,7 +122,7 @@ impl<'a> Pipeline<'a> {
         let checked = request.validate(&self.export);
         let operation = checked.as_ref().ok().copied();
         let moves_data = operation.is_some_and(|operation| matches!(operation.command, Command::Read | Command::Write));
-        self.booking = self.session.book(if moves_data { request.length } else { 0 }, now);
+        self.booking = self.session.book(if moves_data { request.length } else { 0 }, self.open.len(), now);
         self.expects_bulk = request.payload_length() >= 64 << 10;
         let flush_follows = operation.is_some_and(|operation| self.rhythm.flush_follows(operation.command));
         let open = Open { request, operation, taken: now, begun: 0, running: 0, failure: checked.err(), flush_follows };
@@ -189,7 +189,7 @@ impl<'a> Pipeline<'a> {
         let Open { request, operation, taken, begun, failure, flush_follows, .. } = self.open.remove(key);
         self.expects_flush = flush_follows && failure.is_none();
         let (command, structured) = (operation.map(|operation| operation.command), self.export.structured);
-        self.session.record(command, request.length, taken.elapsed(), failure.is_some());
+        self.session.record(command, request.length, taken..Instant::now(), failure.is_some());
         let (head, body) = match (failure, command) {
             (Some(failure), _) => {
                 self.report(&request, &failure);
