@@ -70,8 +70,9 @@ impl Exports {
             Some(parked) if parked.volume_id != volume.id() => {
                 return Err(Error::new(ErrorKind::NotFound, "its name now leads to another volume"));
             }
-            Some(_) => {}
-            None => self.outlast_the_departed(&volume.id()).await,
+            None if notice.socket.is_some() => self.outlast_the_departed(&volume.id()).await,
+            // A device has waited in `admit`. One of its own connections that has hung up cannot leave until all are in.
+            _ => {}
         }
         // A scratch clone takes writes even so: a journal may have to be replayed before a read-only mount.
         let writable = notice.scratch || !notice.read_only;
