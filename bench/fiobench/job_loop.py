@@ -1,6 +1,7 @@
 """The whole loop of a job: clone, connect, a small workload, disconnect, remove."""
 import itertools
 import random
+import socket
 import statistics
 import time
 from collections.abc import Callable
@@ -22,6 +23,8 @@ WORKLOAD = [Request(READ if at < 16 else WRITE, 0, offset, PAGE) for at, offset 
 def work(target: Target) -> None:
     with target.attach() as connection:
         play(connection, [*WORKLOAD, Request(FLUSH, 0, 0, 0)])
+        # A close would not do, while another caller's new process still has a copy.
+        connection.shutdown(socket.SHUT_RDWR)
 
 
 def jobs_a_second(settings: Settings, job: Callable[[str], None], callers: int) -> float:

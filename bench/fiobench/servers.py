@@ -1,6 +1,7 @@
 """Server processes, and the files or loop devices under them."""
 import contextlib
 import os
+import select
 import socket
 import subprocess
 import sys
@@ -94,7 +95,11 @@ def started(command: Sequence[object], address: Address, inherited: Sequence[int
         finally:
             process.terminate()
             try:
-                process.wait(60)
+                # A wait with a time limit polls, up to 50 ms apart.
+                if process.poll() is None:
+                    with open(os.pidfd_open(process.pid), "rb", 0) as end:
+                        select.select([end], [], [], 60)
+                process.wait(1)
             except subprocess.TimeoutExpired:
                 process.kill()
                 raise

@@ -14,8 +14,10 @@ const MILLISECOND: u64 = 1_000_000;
 /// With so many requests under way on one connection, a volume is a flood for the next while.
 const FLOOD_DEPTH: usize = 4;
 const FLOOD_LASTS: u64 = 100 * MILLISECOND;
-/// Several times what a flood's queue takes to drain.
-const TURN: u64 = 30 * MILLISECOND;
+const TURN: u64 = 40 * MILLISECOND;
+/// The first answers of a turn come while the floods' queues drain. It is lengthened for that, up to a limit.
+const ANSWERS_WHILE_DRAINING: u64 = 4;
+const LONGEST_TURN: u64 = 100 * MILLISECOND;
 /// Between two turns, each flood that has waited gets this long.
 const BETWEEN_TURNS: u64 = 20 * MILLISECOND;
 const AFTER_A_USELESS_TURN: u64 = 2000 * MILLISECOND;
@@ -26,6 +28,7 @@ const EAGER_REQUESTS: u32 = 8;
 #[derive(Default)]
 pub(super) struct Road {
     floods_until: AtomicU64,
+    turn: AtomicU64,
     turn_ends: AtomicU64,
     floods_waiting: AtomicU64,
     phase: Mutex<Phase>,
@@ -46,8 +49,8 @@ struct Phase {
 #[derive(Default)]
 pub(super) struct Conduct {
     floods_until: AtomicU64,
-    /// The end of the last turn in which it has waited.
-    waited_until: AtomicU64,
+    /// The number of the last turn in which it has waited.
+    waited_in: AtomicU64,
     answered_at: AtomicU64,
     eager_requests: AtomicU32,
 }
@@ -64,7 +67,9 @@ impl Road {
         let turn_ends = self.turn_ends.load(Relaxed);
         if now >= turn_ends.min(until) {
             return None;
-        } else if conduct.waited_until.swap(turn_ends, Relaxed) != turn_ends {
+        }
+        let turn = self.turn.load(Relaxed);
+        if conduct.waited_in.swap(turn, Relaxed) != turn {
             self.floods_waiting.fetch_add(1, Relaxed);
         }
         Some(instant_at(turn_ends))
@@ -81,6 +86,10 @@ impl Road {
         conduct.eager_requests.store(streak, Relaxed);
         let Some(mut phase) = self.phase.try_lock() else { return };
         phase.answers += 1;
+        if phase.is_turn && phase.answers <= ANSWERS_WHILE_DRAINING {
+            let longer = self.turn_ends.load(Relaxed) + 2 * latency;
+            self.turn_ends.store(longer.min(phase.start + LONGEST_TURN), Relaxed);
+        }
         let pace = phase.answers as f64 / now.saturating_sub(phase.start).max(1) as f64;
         let next_turn = match phase.is_turn {
             true if now < self.turn_ends.load(Relaxed) => return,
@@ -89,6 +98,7 @@ impl Road {
             false if now < phase.next_turn || streak < EAGER_REQUESTS => return,
             false => {
                 self.floods_waiting.store(0, Relaxed);
+                self.turn.fetch_add(1, Relaxed);
                 self.turn_ends.store(now + TURN, Relaxed);
                 0
             }
@@ -123,13 +133,13 @@ mod tests {
     #[test]
     fn a_quiet_volume_and_a_flood_share_the_time() {
         let (flood, quiet) = shares(1, 1000, 10);
-        assert!((0.38..0.45).contains(&flood) && quiet > 0.6, "{flood} {quiet}");
+        assert!((0.3..0.4).contains(&flood) && quiet > 0.6, "{flood} {quiet}");
     }
 
     #[test]
     fn many_floods_yield_less() {
         let (floods, _) = shares(15, 1000, 10);
-        assert!((0.9..0.95).contains(&floods), "{floods}");
+        assert!((0.85..0.95).contains(&floods), "{floods}");
     }
 
     #[test]

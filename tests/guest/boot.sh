@@ -17,6 +17,8 @@ mount -o remount,rw /srv/data
 
 step "they outlive a restart and an upgrade, the scratch clone too"
 head -c 2M /dev/urandom > /tmp/precious
+# Its files were only unpacked, so this is not yet an upgrade.
+install_package
 for action in 'systemctl restart softpool' install_package; do
   cp /tmp/precious /srv/job/early
   sync
