@@ -149,7 +149,9 @@ class QemuRaw(Peer):
         options = f"driver={self.format},file.driver={kind},file.filename={image},file.aio={self.aio}"
         options += ",cache.direct=on,discard=unmap"
         if self.caches_backing:
-            options += ",backing.driver=qcow2,backing.cache.direct=off,backing.file.cache.direct=off"
+            base = json.loads(run("qemu-img", "info", "--output=json", image))["backing-filename"]
+            file = ["driver=file", f"filename={base}", f"aio={self.aio}", "cache.direct=off"]
+            options += ",backing.driver=qcow2,backing.cache.direct=off" + "".join(f",backing.file.{it}" for it in file)
         if self.settings.vhost_user:
             exported = f"type=vhost-user-blk,id=e,node-name=n,addr.type=unix,addr.path={address.path},writable=on"
             nodes = ["--object", "iothread,id=t", "--blockdev", f"{options},node-name=n"]
