@@ -137,11 +137,6 @@ impl<'a> Pipeline<'a> {
         Ok(Pause::TurnIsOver)
     }
 
-    /// Whether its `jobs` are so long that a kick costs less than polling.
-    pub(super) fn moves_bulk(&self, jobs: usize) -> bool {
-        self.charged > jobs * 4 * LEAST_CHARGE
-    }
-
     fn next_head(&mut self, is_halting: bool) -> Result<Option<u16>, Violation> {
         if !self.unanswered.is_empty() || is_halting {
             return Ok(self.unanswered.pop_front());

@@ -152,7 +152,7 @@ async fn run(parts: &Parts, leash: &Leash) -> Result<u16, Violation> {
                 sleep(QUIET)
             });
         }
-        let polls = vigil.goes_on(has_worked, now) && !pipeline.moves_bulk(jobs.len());
+        let polls = vigil.goes_on(has_worked, now);
         let should_want_kick = pause == Some(Pause::Empty) && !polls;
         if should_want_kick || wants_kick {
             wants_kick = should_want_kick;
