@@ -29,7 +29,8 @@ def idle(settings: Settings) -> str:
             assert target.server
             fio.fill(settings, [target], min(settings.size, 64 * MIB))
             with attach(target.server.address, VOLUME):
-                time.sleep(2 * settings.seconds)
+                # Until the reserve has been given back.
+                time.sleep(6)
                 before = target.server.cpu_seconds()
                 time.sleep(settings.seconds)
                 rows.append([peer.name, f"{(target.server.cpu_seconds() - before) / settings.seconds:.4%}"])
