@@ -8,10 +8,10 @@ from . import fio
 from .client import flushed_writes, play
 from .clones import RANDOM
 from .fio import Load
-from .peers import softpools
+from .peers import CLONE, softpools
 from .report import milliseconds, ratio, section, whole
 from .settings import MIB, PAGE, Settings, timed
-from .templates import CLONE, SPACE_HEADINGS, InPool, briefly, reads, written
+from .templates import SPACE_HEADINGS, InPool, briefly, reads, written
 
 KEPT_SNAPSHOTS = 10
 WRITES_IN_A_ROUND = 200

@@ -58,8 +58,9 @@ def scenario(settings: Settings) -> str:
             path.unlink()
 
         for callers in (1, 32):
-            cases = {job: partial(jobs_a_second, settings, job, callers) for job in (in_pool, in_overlay)}
-            mine, other = medians(settings, cases, statistics.median).values()
+            cases = {job.__name__: partial(jobs_a_second, settings, job, callers) for job in (in_pool, in_overlay)}
+            results: dict[str, float] = medians(settings, cases, statistics.median)
+            mine, other = results.values()
             rows.append([str(callers), f"{mine:.0f}", f"{other:.0f}", f"**{ratio(mine, other)}**"])
     remark = "Jobs a second, each 16 reads, 16 writes and a FLUSH. For qcow2: qemu-img create, a qemu-nbd, and an unlink."
     return section("The job loop", ["Callers", "softpool", "qcow2", "Ratio"], rows, remark)

@@ -35,7 +35,8 @@ def scenario(settings: Settings) -> str:
             return seconds
 
         for title, mounts in [("`attach`; nbd-client", False), ("`mount`; nbd-client and mount", True)]:
-            cases = {way: partial(way, mounts) for way in (ours, theirs)}
-            mine, other = medians(settings, cases, statistics.median).values()
+            cases = {way.__name__: partial(way, mounts) for way in (ours, theirs)}
+            results: dict[str, float] = medians(settings, cases, statistics.median)
+            mine, other = results.values()
             rows.append([title, milliseconds(mine), milliseconds(other), f"**{ratio(mine, other)}**"])
     return section("Attaching", ["Commands", "softpool", "By hand", "Time"], rows, "On a running server. Less is better.")
