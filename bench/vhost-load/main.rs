@@ -36,8 +36,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     let [socket, request, depth, size, seconds, percent_reads, order, flush] = &arguments[..] else {
         return Err("the top of main.rs lists the arguments".into());
     };
-    let (request, depth, percent_reads): (usize, usize, u8) = (request.parse()?, depth.parse()?, percent_reads.parse()?);
-    let (mut offsets, limit) = (offsets(order, request as u64, size.parse()?)?, Duration::from_secs_f64(seconds.parse()?));
+    let (request, depth, percent_reads): (usize, usize, u8) =
+        (request.parse()?, depth.parse()?, percent_reads.parse()?);
+    let (mut offsets, limit) =
+        (offsets(order, request as u64, size.parse()?)?, Duration::from_secs_f64(seconds.parse()?));
 
     let mut client = Blkio::new("virtio-blk-vhost-user")?;
     client.set_str("path", socket)?;
@@ -51,13 +53,18 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     // For each slot: when its request began, and whether a flush is still to follow.
     let (start, mut latencies, mut free) = (Instant::now(), Vec::new(), Vec::from_iter(0..depth));
-    let (mut slots, mut done) = (vec![(start, false); depth], Vec::from_iter((0..depth).map(|_| MaybeUninit::uninit())));
+    let (mut slots, mut done) =
+        (vec![(start, false); depth], Vec::from_iter((0..depth).map(|_| MaybeUninit::uninit())));
     loop {
         let now = Instant::now();
         while let Some(offset) = (!free.is_empty() && now - start < limit).then(|| offsets.next()).flatten() {
             let (slot, is_read) = (free.pop().unwrap_or_default(), fastrand::u8(..100) < percent_reads);
             let buffer = (region.addr + slot * request) as *mut u8;
-            if is_read { queue.read(offset, buffer, request, slot, PLAIN) } else { queue.write(offset, buffer, request, slot, PLAIN) }
+            if is_read {
+                queue.read(offset, buffer, request, slot, PLAIN)
+            } else {
+                queue.write(offset, buffer, request, slot, PLAIN)
+            }
             slots[slot] = (now, flush == "each" && !is_read);
         }
         if free.len() == depth {
