@@ -164,20 +164,59 @@ fn snapshots_every_50_ms_under_fio_never_change() {
     pool.assert_sound();
 }
 
+fn follow(step: &str, pool: &TestPool, socket: &std::ffi::OsStr) {
+    let path = format!("{}:{}", BINARY.rsplit_once('/').unwrap().0, std::env::var("PATH").unwrap());
+    let mut shell = program("bash -euo pipefail -c");
+    shell.arg(step).current_dir(pool.folder());
+    shell.env("PATH", path).env("pool", &pool.path).env("socket", socket).succeeds();
+}
+
 #[test]
-#[ignore = "needs libnbd-bin and qemu-utils"]
 fn the_documented_backup_and_restore_work() {
     let guide = include_str!("../../docs/operations.md").split_once("## Backup").unwrap().1;
-    let steps: Vec<_> = guide.split("```sh\n").skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
-    let pool = TestPool::new();
+    let here = |step: &str| step.replace(" @ ", " $pool ").replace("ssh vault ", "").replace("vault:", "");
+    let steps: Vec<_> = guide.split("```sh\n").skip(1).map(|rest| here(rest.split_once("```").unwrap().0)).collect();
+    let (pool, replicas) = (TestPool::new(), steps[0].replace("/srv/", ""));
+    pool.import("db", &noise(1, 4 << 20));
+    let (expected, (backup, restore)) = (pool.content("db"), replicas.trim_end().rsplit_once('\n').unwrap());
+    follow(backup, &pool, "".as_ref());
+    pool.run("remove", &["db", "--snapshots"]);
+    follow(restore, &pool, "".as_ref());
+    assert!(pool.content("db") == expected);
+
+    pool.run("snapshot", &["db@mon"]);
+    pool.run("resize", &["db", "--size", "8M"]);
+    pool.run("snapshot", &["db@tue"]);
+    follow(&steps[3], &pool, "".as_ref());
+    assert!(pool.content("restored") == pool.content("db"));
+}
+
+/// A full backup, an incremental one through the dirty bitmap, and a restore.
+const QCOW2_CHAIN: [&str; 3] = [
+    r#"softpool snapshot "$pool" db@mon
+qemu-img convert -f raw -O qcow2 "nbd+unix:///db@mon?socket=$socket" mon.qcow2
+"#,
+    r#"softpool snapshot "$pool" db@tue
+uri="nbd+unix:///db@tue?socket=$socket"
+qemu-img create -f qcow2 -b "$uri" -F raw tue.qcow2
+nbdinfo --map=qemu:dirty-bitmap:mon "$uri" |
+  awk '$3 == 1 { for (; $2 > 0; $2 -= n) { n = $2 < 2^25 ? $2 : 2^25; printf "read -q %.0f %.0f\n", $1, n; $1 += n } }' |
+  qemu-io --copy-on-read -f qcow2 tue.qcow2 > /dev/null
+qemu-img rebase -u -f qcow2 -b mon.qcow2 -F qcow2 tue.qcow2
+softpool remove "$pool" db@mon
+"#,
+    r#"softpool create "$pool" restored --size 16M --fs none
+qemu-img convert -n --target-is-zero -f qcow2 -O raw tue.qcow2 "nbd+unix:///restored?socket=$socket"
+"#,
+];
+
+#[test]
+#[ignore = "needs libnbd-bin and qemu-utils"]
+fn qemus_tools_keep_a_chain_of_backups() {
+    let (pool, steps) = (TestPool::new(), QCOW2_CHAIN);
     pool.import("db", &noise(1, 16 << 20));
     let server = pool.serve();
-    let follow = |step: &str| {
-        let path = format!("{}:{}", BINARY.rsplit_once('/').unwrap().0, std::env::var("PATH").unwrap());
-        let mut shell = program("bash -euo pipefail -c");
-        shell.arg(step.replace("100G", "16M")).current_dir(pool.folder());
-        shell.env("PATH", path).env("pool", &pool.path).env("socket", &server.socket).succeeds();
-    };
+    let follow = |step: &str| follow(step, &pool, server.socket.as_ref());
     follow(steps[0]);
     qemu_io(&server.uri("db"), &["write -P 9 1000 100000", "discard 4M 1M", "write -z 9M 4k"]).succeeds();
     follow(steps[1]);
