@@ -10,7 +10,13 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// As users get it: with a release build.
 static PACKAGE: LazyLock<String> = LazyLock::new(|| {
-    let output = Command::new(env!("CARGO")).args(["deb", "--fast", "--locked"]).current_dir(ROOT).succeeds();
+    let mut cargo = Command::new(env!("CARGO"));
+    // Build scripts watch these, so with them the build of `tests/run` would be done again.
+    let is_for_a_test = |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(is_for_a_test) {
+        cargo.env_remove(name);
+    }
+    let output = cargo.args(["deb", "--fast", "--locked"]).current_dir(ROOT).succeeds();
     output.lines().last().unwrap().into()
 });
 
