@@ -28,7 +28,7 @@ step "a mounted volume is read through its journal, and never written"
 [ "$(softpool files get $pool v /theirs/name-50000)" = theirs ]
 refused softpool files rm $pool v /file 2> /tmp/refusal
 grep 'in use' /tmp/refusal
-softpool clone $pool v unclean
+softpool clone $pool v unclean --no-freeze
 refused softpool files rm $pool unclean /file 2> /tmp/refusal
 grep journal /tmp/refusal
 umount /mnt
