@@ -162,14 +162,15 @@ impl Namespace<'_> {
         Ok(Some(path))
     }
 
-    /// The inode, and then each that holds the one before, as their anchors say.
+    /// The inode, and then each that holds the one before. It ends at an anchor that does not exist: the inode that
+    /// such a one names may have become anything since.
     pub(super) fn lineage(&self, mut number: InodeNumber) -> Try<Vec<InodeNumber>> {
         let mut lineage = vec![number];
         while lineage.len() <= MAX_DEPTH {
-            match self.store.inode(number)?.anchor {
-                Anchor::Entry(Place { directory: holder, .. }) | Anchor::Owner(holder) => number = holder.inode,
-                Anchor::None => return Ok(lineage),
-            }
+            let inode = self.store.inode(number)?;
+            let cookie = Cookie { inode: number, generation: inode.generation };
+            let Some((holder, _)) = self.holder(cookie, &inode)? else { return Ok(lineage) };
+            number = holder.inode;
             lineage.push(number);
         }
         Err(too_deep())

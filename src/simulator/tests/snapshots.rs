@@ -223,3 +223,25 @@ fn the_limits_of_tags_and_versions_are_clear_refusals() {
     block_on(rig.pool.remove(&name, true)).unwrap();
     rig.restart();
 }
+
+#[test]
+fn a_lost_link_does_not_lead_to_what_has_taken_its_folders_inode() {
+    let mut rig = Rig::new(64 * MIB);
+    drop(rig.create("v", MIB));
+    let folder = block_on(async {
+        let root = rig.engine.root();
+        let (folder, file) = (rig.engine.mkdir(&root, "d").await?, rig.engine.lookup(&root, "v").await?.unwrap());
+        rig.engine.link(&folder, "alias", &file).await?;
+        rig.engine.settle().await?;
+        rig.engine.unlink(&folder, "alias").await?;
+        folder.sync().await.map(|()| folder.number())
+    });
+    rig.cut_power();
+    block_on(rig.engine.unlink(&rig.engine.root(), "d")).unwrap();
+    block_on(rig.engine.driver().catch_up(64, std::time::Duration::MAX)).unwrap();
+    rig.cut_power();
+    block_on(rig.pool.snapshot("v@s")).unwrap();
+    let inode = rig.inode("v");
+    assert_eq!((inode.links, inode.snapshots), (2, folder.unwrap()), "the anchor names the folder of snapshots");
+    block_on(rig.pool.rename("v@s", "v@t")).unwrap();
+}
