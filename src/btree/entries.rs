@@ -30,6 +30,10 @@ impl<R: Record> Entries<R> {
         Self { level, format, bytes: Vec::new(), records: PhantomData }
     }
 
+    pub fn reserve(&mut self, count: usize) {
+        self.bytes.reserve(count * self.stride());
+    }
+
     fn stride(&self) -> usize {
         entry_size::<R>(self.format, self.level)
     }
@@ -80,7 +84,7 @@ impl<R: Record> Entries<R> {
     }
 
     /// An entry's low and high keys. A branch with plain keys has only the one.
-    fn interval(&self, index: usize) -> (R::Key, R::Key) {
+    pub fn interval(&self, index: usize) -> (R::Key, R::Key) {
         let entry = self.slice(index..index + 1);
         if self.level == 0 {
             let record = R::decode(entry);

@@ -105,15 +105,26 @@ impl Identity {
         node[fields.crc].copy_from_slice(&crc);
     }
 
-    /// Reads a header, if the node is intact and is this tree's node `number`.
-    pub fn check(&self, number: NodeNumber, node: &[u8]) -> Result<Header, BadNode> {
-        let fields = self.format.fields();
+    /// Whether the bytes are those that were written for a tree of this kind.
+    pub fn verify(&self, number: NodeNumber, node: &[u8]) -> Result<(), BadNode> {
+        let crc = self.format.fields().crc;
         let problem = if node.len() < self.format.header_size() {
             "is smaller than its header"
         } else if get(&node[MAGIC]) != u64::from(self.magic) {
             "has the wrong magic number"
-        } else if checksum(node, &fields.crc) != node[fields.crc] {
+        } else if checksum(node, &crc) != node[crc] {
             "fails its checksum"
+        } else {
+            return Ok(());
+        };
+        Err(BadNode::new(number, problem))
+    }
+
+    /// Reads the header of an intact node, if that is this tree's node `number`.
+    pub fn header(&self, number: NodeNumber, node: &[u8]) -> Result<Header, BadNode> {
+        let fields = self.format.fields();
+        let problem = if node.len() < self.format.header_size() {
+            "is smaller than its header"
         } else if node[fields.uuid] != self.uuid {
             "has the wrong UUID"
         } else if get(&node[fields.owner]) != self.owner {

@@ -1,7 +1,7 @@
 //! B+trees of fixed-length records, in the short and long formats of XFS version 5.
 //!
 //! The client defines the records through [`Record`], and supplies the nodes through [`crate::node`]. Every node
-//! names itself and carries a checksum, and both are checked on each read. An empty tree is a file with no nodes
+//! names itself and carries a checksum, and both are checked before use. An empty tree is a file with no nodes
 //! and no inline bytes. After an error, drop the store's transaction: the change may be half made.
 //!
 //! ```

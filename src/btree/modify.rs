@@ -1,5 +1,7 @@
 //! Inserts, updates and deletes, a leaf at a time.
 
+use std::ops::Range;
+
 use super::entries::Entries;
 use super::node::{Node, ROOT};
 use super::reshape::Step;
@@ -74,21 +76,39 @@ impl<R: Record> Tree<R> {
             }
             return Ok(keys.len());
         };
-        let mut path = Vec::new();
+        let mut has_siblings = false;
         while node.level > 0 {
             let index = node.child_for(&keys[0]);
             if index + 1 < node.count {
                 let fence = node.key(index + 1);
                 keys = &keys[..keys.partition_point(|key| *key < fence).max(1)];
             }
-            let child = self.read_child(store, &node, index)?;
-            path.push(Step { parent: node.into_owned(), index, links: child.links });
-            node = child;
+            has_siblings = node.count > 1;
+            node = self.read_child(store, &node, index)?;
         }
-        if let Some(records) = self.merge(Some(&node), keys, change)? {
+        let Some(records) = self.merge(Some(&node), keys, change)? else { return Ok(keys.len()) };
+        let fits = (self.minimum(store, 0)..=self.capacity(store, 0)).contains(&records.count());
+        // The common case: the parent's entry for the leaf stays true.
+        if has_siblings && fits && !R::OVERLAPPING && records.interval(0).0 == node.key(0) {
+            let (number, links) = (node.number, node.links);
+            self.write(store, number, links, &records, 0..records.count())?;
+        } else {
+            let path = self.path_to(store, &keys[0])?;
             self.settle(store, path, records)?;
         }
         Ok(keys.len())
+    }
+
+    /// The steps from the root to the leaf where `key` belongs.
+    fn path_to<S: NodeWrite>(&self, store: &S, key: &R::Key) -> Result<Vec<Step<R>>, S::Error> {
+        let (mut path, mut next) = (Vec::new(), self.root(store)?);
+        while let Some(node) = next.filter(|node| node.level > 0) {
+            let index = node.child_for(key);
+            let child = self.read_child(store, &node, index)?;
+            path.push(Step { parent: node.into_owned(), index, links: child.links });
+            next = Some(child);
+        }
+        Ok(path)
     }
 
     /// A leaf's records after the changes, unless they are the same as before.
@@ -98,9 +118,10 @@ impl<R: Record> Tree<R> {
         keys: &[R::Key],
         change: &mut impl FnMut(&R::Key, Option<R>) -> Option<R>,
     ) -> Result<Option<Entries<R>>, BadNode> {
-        let mut new = Entries::new(self.format(), 0);
-        let old = leaf.map_or_else(|| Entries::new(self.format(), 0), Node::entries);
-        let record = |index| (index < old.count()).then(|| R::decode(old.slice(index..index + 1)));
+        let (mut new, count) = (Entries::new(self.format(), 0), leaf.map_or(0, |leaf| leaf.count));
+        new.reserve(count + keys.len());
+        let old = |part: Range<usize>| leaf.map_or(&[][..], |leaf| leaf.records(part));
+        let record = |index| (index < count).then(|| R::decode(old(index..index + 1)));
         let mut copied = 0;
         for key in keys {
             // In a dense batch the very next record is the one, which saves the search.
@@ -110,7 +131,7 @@ impl<R: Record> Tree<R> {
                 }
                 _ => copied,
             };
-            new.extend(old.slice(copied..index));
+            new.extend(old(copied..index));
             let present = record(index).filter(|record| record.key() == *key);
             copied = index + usize::from(present.is_some());
             if let Some(record) = change(key, present) {
@@ -120,7 +141,7 @@ impl<R: Record> Tree<R> {
                 new.push_record(&record)?;
             }
         }
-        new.extend(old.slice(copied..old.count()));
-        Ok((new.bytes() != old.bytes()).then_some(new))
+        new.extend(old(copied..count));
+        Ok((new.bytes() != old(0..count)).then_some(new))
     }
 }

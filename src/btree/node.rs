@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use super::entries::{Entries, entry_size, keys_size};
 use super::header::{self, Format, Header, Links};
@@ -54,6 +55,11 @@ impl<'a, R: Record> Node<'a, R> {
         R::decode(&self.bytes[self.body + index * R::SIZE..][..R::SIZE])
     }
 
+    /// Some of a leaf's records, encoded.
+    pub fn records(&self, part: Range<usize>) -> &[u8] {
+        &self.bytes[self.body + part.start * R::SIZE..self.body + part.end * R::SIZE]
+    }
+
     fn keys(&self, index: usize) -> &[u8] {
         &self.bytes[self.body + index * keys_size::<R>()..][..keys_size::<R>()]
     }
@@ -104,7 +110,7 @@ impl<'a, R: Record> Node<'a, R> {
     pub fn entries(&self) -> Entries<R> {
         let mut entries = Entries::new(self.format, self.level);
         if self.level == 0 {
-            entries.extend(&self.bytes[self.body..][..self.count * R::SIZE]);
+            entries.extend(self.records(0..self.count));
             return entries;
         }
         for index in 0..self.count {
@@ -157,8 +163,8 @@ impl<R: Record> Tree<R> {
     }
 
     fn read_any_level<'s, S: NodeRead>(&self, store: &'s S, number: NodeNumber) -> Result<Node<'s, R>, S::Error> {
-        let bytes = store.read(number)?;
-        let header = self.identity.check(number, &bytes)?;
+        let bytes = store.read_verified(number, &|bytes| self.identity.verify(number, bytes))?;
+        let header = self.identity.header(number, &bytes)?;
         Ok(Node::new(number, self.format(), header, bytes, self.format().header_size())?)
     }
 

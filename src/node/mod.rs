@@ -48,6 +48,18 @@ pub trait NodeRead {
     /// The contents of a node. A number that is not in use is a [`BadNode`].
     fn read(&self, node: NodeNumber) -> Result<Cow<'_, [u8]>, Self::Error>;
 
+    /// As [`Self::read`], if the contents pass `verify`. A store may skip that for contents that the tree has written,
+    /// or that have passed before and have not left memory since.
+    fn read_verified(
+        &self,
+        node: NodeNumber,
+        verify: &dyn Fn(&[u8]) -> Result<(), BadNode>,
+    ) -> Result<Cow<'_, [u8]>, Self::Error> {
+        let bytes = self.read(node)?;
+        verify(&bytes)?;
+        Ok(bytes)
+    }
+
     /// The bytes kept inside the inode.
     fn inline(&self) -> &[u8] {
         &[]

@@ -17,6 +17,8 @@ pub(crate) struct Page {
     pub bytes: Box<PageBytes>,
     /// One bit for each sector that failed verification. Such a sector must not be used.
     pub damaged: u8,
+    /// For a tree's node, which has a checksum of its own and never changes: that is known to be right.
+    pub is_verified: AtomicBool,
     /// The gate of the changes that the next write will carry, while there are any.
     pub(super) next_write: Option<Dep>,
     /// Changes that have been waiting for prerequisites, oldest first.
@@ -192,6 +194,7 @@ impl<W> Cache<W> {
             id,
             bytes,
             damaged,
+            is_verified: AtomicBool::new(false),
             next_write: None,
             held: Vec::new(),
             safe_copy: None,

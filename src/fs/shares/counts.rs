@@ -70,19 +70,30 @@ impl<'a> Shares<'a> {
         Ok(counts)
     }
 
-    /// The changes that set these counts, whose addresses are distinct and in order. Nothing is applied yet.
-    pub(crate) fn plan(&self, counts: &[(PageAddress, u32)]) -> Try<Vec<TreeChange>> {
-        let locate = |entry: &(PageAddress, u32)| self.store.geometry().locate(entry.0);
-        let plan = |counts: &[(PageAddress, u32)]| {
-            let (tree, mut view) = self.tree(locate(&counts[0]).0)?;
-            let offsets: Vec<u32> = counts.iter().map(|entry| locate(entry).1).collect();
-            tree.modify_many(&mut view, &offsets, |&offset, _| {
-                let count = counts[offsets.partition_point(|&other| other < offset)].1;
+    /// The changes that give each of `addresses`, which are distinct and in order, the count that `change` makes of
+    /// its index and its present count. Nothing is applied yet.
+    pub(crate) fn plan(
+        &self,
+        addresses: &[PageAddress],
+        mut change: impl FnMut(usize, u32) -> u32,
+    ) -> Try<Vec<TreeChange>> {
+        let (locate, mut next) = (|address: &PageAddress| self.store.geometry().locate(*address), 0);
+        let plan = |addresses: &[PageAddress]| {
+            let (tree, mut view) = self.tree(locate(&addresses[0]).0)?;
+            let offsets: Vec<u32> = addresses.iter().map(|address| locate(address).1).collect();
+            tree.modify_many(&mut view, &offsets, |&offset, old| {
+                let count = change(next, old.map_or(1, |old| old.count));
+                next += 1;
                 (count > 1).then_some(ShareRecord { offset, count })
             })?;
             Ok(view.finish())
         };
-        counts.chunk_by(|left, right| locate(left).0 == locate(right).0).map(plan).collect()
+        let changes = addresses.chunk_by(|left, right| locate(left).0 == locate(right).0).map(plan);
+        match changes.collect::<Try<Vec<TreeChange>>>() {
+            // A change stops at the first page that it lacks. Reading the counts asks for many at once.
+            Err(Stall::Load(pages)) => self.counts(addresses.to_vec()).and(Err(Stall::Load(pages))),
+            changes => Ok(changes?.into_iter().filter(TreeChange::changes_nodes).collect()),
+        }
     }
 
     pub(crate) fn is_shared(&self, subtree: &Subtree) -> Try<bool> {
@@ -106,18 +117,21 @@ pub(crate) fn raise_counts(
     store: &mut Store,
     space: &mut Space,
     trees: &mut Trees,
-    addresses: Vec<PageAddress>,
+    mut addresses: Vec<PageAddress>,
     extra_fragments: u64,
 ) -> Try<Dep> {
-    let shares = Shares::new(store, trees);
-    let mut counts = shares.counts(addresses)?;
-    for (_, count) in &mut counts {
-        *count =
-            count.checked_add(1).ok_or_else(|| Stall::refuse(ErrorKind::Invalid, "a block has too many owners"))?;
+    addresses.sort_unstable();
+    addresses.dedup();
+    let mut overflows = false;
+    let changes = Shares::new(store, trees).plan(&addresses, |_, count| {
+        overflows |= count == u32::MAX;
+        count.saturating_add(1)
+    })?;
+    if overflows {
+        return Err(Stall::refuse(ErrorKind::Invalid, "a block has too many owners"));
     }
-    let changes = shares.plan(&counts)?;
     trees.admit(store, space, &changes, extra_fragments, Priority::Ordinary)?;
-    counts.iter().for_each(|&(address, _)| space.watch_mut().note_count(address));
+    addresses.into_iter().for_each(|address| space.watch_mut().note_count(address));
     let raised = trees.apply_all(store, space, changes);
     Ok(store.order(Rule::PointerAfterShareCount, raised))
 }

@@ -14,26 +14,30 @@ pub(crate) fn release_step(store: &mut Store, space: &mut Space, trees: &mut Tre
         store.checked(release.subtree.pointer)?;
         shared.extend(release.subtree.may_share.then_some(release.subtree.pointer.address()));
     }
-    let before = shares.counts(shared)?;
-    let mut counts = before.clone();
+    shared.sort_unstable();
+    let (addresses, pointers): (Vec<PageAddress>, Vec<u32>) =
+        shared.chunk_by(PartialEq::eq).map(|same| (same[0], same.len() as u32)).unzip();
+    let mut counts = vec![1; addresses.len()];
+    let changes = shares.plan(&addresses, |index, count| {
+        counts[index] = count;
+        count.saturating_sub(pointers[index])
+    })?;
     let (mut unreferenced, mut children) = (Vec::new(), Vec::new());
-    for &Release { subtree, .. } in batch {
+    Stall::gather(batch, |&Release { subtree, .. }| {
         let address = subtree.pointer.address();
-        let count = counts.binary_search_by_key(&address, |entry| entry.0).ok().map(|at| &mut counts[at].1);
+        let count = addresses.binary_search(&address).ok().map(|index| &mut counts[index]);
         let is_being_written = || store.cache().get(address).is_some_and(|page| page.is_in_flight());
         if let Some(count) = count.filter(|count| subtree.may_share && **count > 1) {
             *count -= 1;
-            continue;
+            return Ok(());
         } else if store.obeys(Rule::FreeAfterPageWrite) && is_being_written() {
             return Err(Stall::Busy);
         } else if subtree.level > 0 {
-            children = store.children(&subtree)?;
+            children.extend(store.children(&subtree)?);
         }
         unreferenced.push(subtree.pointer.extent());
-    }
-    let lowered: Vec<(PageAddress, u32)> =
-        counts.into_iter().zip(before).filter(|(now, was)| now != was).map(|pair| pair.0).collect();
-    let changes = shares.plan(&lowered)?;
+        Ok(())
+    })?;
     trees.admit(store, space, &changes, 0, Priority::Removal)?;
     trees.apply_all(store, space, changes);
     space.end_releases(store, unreferenced, children);

@@ -13,6 +13,8 @@ use crate::fs::stall::Try;
 use crate::fs::store::{Release, Store, Work};
 use crate::softdep::{Dep, PageAddress, Rule};
 
+const PATCH_BLOCKS_AT_ONCE: usize = 32;
+
 #[derive(Default)]
 pub(super) struct Frees {
     /// Releases that wait at stage 1.
@@ -123,10 +125,18 @@ impl Space {
     }
 
     /// The releases at the top of the stack that make one step of stage 3: an indirect block, or a run of level 0.
+    /// The patches under one indirect block have their counts all over the trees, so several such blocks go together.
     pub(crate) fn next_releases(&self) -> &[Release] {
         let drained = &self.frees.drained;
-        let at_level_0 = drained.iter().rev().take(FAN_OUT).take_while(|release| release.subtree.level == 0);
-        &drained[drained.len().saturating_sub(at_level_0.count().max(1))..]
+        let Some(Release { subtree: top, .. }) = drained.last() else { return &[] };
+        let blocks = if top.is_patch() { PATCH_BLOCKS_AT_ONCE } else { 1 };
+        let most = match top.level {
+            0 => blocks * FAN_OUT,
+            1 => blocks,
+            _ => 1,
+        };
+        let is_alike = |release: &&Release| release.subtree.level == top.level;
+        &drained[drained.len() - drained.iter().rev().take(most).take_while(is_alike).count()..]
     }
 
     fn pop_releases(&mut self) -> Vec<Release> {

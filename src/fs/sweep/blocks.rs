@@ -84,9 +84,9 @@ pub(crate) fn correct_share_counts(
     let (start, window) = (store.geometry().group_start(group), space.watch_mut().window());
     let correct = |address: PageAddress, stored: u32| window.share_count(address).filter(|&count| count < stored);
     let records_at = records.iter().map(|record| (start.plus(record.offset.into()), record.count));
-    let lowered: Vec<(PageAddress, u32)> =
-        records_at.filter_map(|(address, stored)| Some((address, correct(address, stored)?))).collect();
-    let changes = shares.plan(&lowered)?;
+    let (addresses, counts): (Vec<PageAddress>, Vec<u32>) =
+        records_at.filter_map(|(address, stored)| Some((address, correct(address, stored)?))).unzip();
+    let changes = shares.plan(&addresses, |index, _| counts[index])?;
     trees.apply_all(store, space, changes);
     Ok(records.get(RECORDS_PER_STEP - 1).and_then(|last| last.offset.checked_add(1)))
 }

@@ -2,13 +2,14 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::pending::{PendingTree, Trees};
 use crate::fs::format::{INLINE_CAPACITY, Inode, InodeKind, InodeNumber};
 use crate::fs::stall::{Stall, Try};
 use crate::fs::store::Store;
 use crate::node::{BadNode, NodeNumber, NodeRead, NodeWrite};
-use crate::softdep::PageKind;
+use crate::softdep::{Page, PageKind};
 
 /// New contents by node number. A freed node has none.
 pub(super) type Nodes = BTreeMap<NodeNumber, Option<Vec<u8>>>;
@@ -26,6 +27,12 @@ pub(crate) struct TreeChange {
     pub(super) tree: InodeNumber,
     pub(super) nodes: Nodes,
     pub(super) shape: Shape,
+}
+
+impl TreeChange {
+    pub(crate) fn changes_nodes(&self) -> bool {
+        !self.nodes.is_empty()
+    }
 }
 
 pub(crate) struct TreeView<'a> {
@@ -64,6 +71,22 @@ impl TreeView<'_> {
         self.change.nodes.get(&node).or_else(|| self.pending?.nodes.get(&node))
     }
 
+    /// A node's bytes, and their page once they have been committed.
+    fn find(&self, node: NodeNumber) -> Try<(&[u8], Option<&Page>)> {
+        let found = match self.unwritten(node) {
+            _ if node >= self.node_count() => None,
+            Some(bytes) => bytes.as_deref().map(|bytes| (bytes, None)),
+            None => match self.store.pointer(&self.inode, node)? {
+                pointer if pointer.is_hole() => None,
+                pointer => {
+                    let page = self.store.page(pointer.page(PageKind::TreeNode, self.change.tree.0))?;
+                    Some((&page.bytes[..self.node_size()], Some(page)))
+                }
+            },
+        };
+        found.ok_or_else(|| BadNode::new(node, "is not in use").into())
+    }
+
     fn is_in_use(&self, node: NodeNumber) -> Try<bool> {
         match self.unwritten(node) {
             _ if node >= self.node_count() => Ok(false),
@@ -89,17 +112,16 @@ impl NodeRead for TreeView<'_> {
     }
 
     fn read(&self, node: NodeNumber) -> Try<Cow<'_, [u8]>> {
-        let bytes = match self.unwritten(node) {
-            _ if node >= self.node_count() => None,
-            Some(bytes) => bytes.as_deref(),
-            None => match self.store.pointer(&self.inode, node)? {
-                pointer if pointer.is_hole() => None,
-                pointer => Some(
-                    &self.store.page(pointer.page(PageKind::TreeNode, self.change.tree.0))?.bytes[..self.node_size()],
-                ),
-            },
-        };
-        bytes.map(Cow::Borrowed).ok_or_else(|| BadNode::new(node, "is not in use").into())
+        Ok(self.find(node)?.0.into())
+    }
+
+    fn read_verified(&self, node: NodeNumber, verify: &dyn Fn(&[u8]) -> Result<(), BadNode>) -> Try<Cow<'_, [u8]>> {
+        let (bytes, page) = self.find(node)?;
+        if let Some(page) = page.filter(|page| !page.is_verified.load(Relaxed)) {
+            verify(bytes)?;
+            page.is_verified.store(true, Relaxed);
+        }
+        Ok(bytes.into())
     }
 
     fn inline(&self) -> &[u8] {
