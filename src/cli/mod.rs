@@ -55,7 +55,7 @@ pub fn main() -> ExitCode {
         logging::start(Reader::User);
         return conclude(name, program());
     }
-    let parsed = args::in_any_case(Cli::command()).try_get_matches().and_then(|matches| {
+    let parsed = Cli::command().try_get_matches().and_then(|matches| {
         Ok((Cli::from_arg_matches(&matches)?.validated()?, matches.subcommand_name().unwrap_or_default().to_owned()))
     });
     let (cli, verb) = match parsed {

@@ -42,15 +42,6 @@ pub(super) struct Cli {
     pub json: bool,
 }
 
-/// Lets every choice of `command` and its subcommands be made in any letter case.
-pub(super) fn in_any_case(command: clap::Command) -> clap::Command {
-    let relax = |argument: clap::Arg| {
-        let takes_values = argument.get_action().takes_values();
-        argument.ignore_case(takes_values)
-    };
-    command.mut_args(relax).mut_subcommands(in_any_case)
-}
-
 impl Cli {
     pub fn validated(self) -> Result<Self, clap::Error> {
         if matches!(&self.verb, Verb::Create(Create { fs: FileSystem::None, from: Some(_), .. })) {
@@ -67,7 +58,9 @@ impl Cli {
     }
 }
 
+// Building the arguments of every verb would take a third of a short command's time.
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Verb {
     /// Make a pool in a sparse file or on a whole device
     Init {
@@ -243,7 +236,7 @@ pub(super) enum Verb {
         /// A file, a block device, or - for stdout
         file: PathBuf,
         /// The image's format
-        #[arg(long, value_enum, default_value = "raw")]
+        #[arg(long, value_enum, ignore_case = true, default_value = "raw")]
         format: ImageFormat,
     },
     /// Write a snapshot as a stream: all of it, or what has changed since another
@@ -278,6 +271,7 @@ pub(super) enum Verb {
     /// Print a shell's completion script
     Completions {
         /// The shell
+        #[arg(ignore_case = true)]
         shell: clap_complete::Shell,
     },
     /// Write the manual pages
@@ -297,7 +291,7 @@ pub(super) struct Create {
     #[arg(long, value_parser = parse_size, required_unless_present = "from")]
     pub size: Option<u64>,
     /// Its file system
-    #[arg(long, value_enum, default_value = "ext4")]
+    #[arg(long, value_enum, ignore_case = true, default_value = "ext4")]
     pub fs: FileSystem,
     /// Fill it from a folder or a tar (plain or compressed; - for stdin), or from a container image: docker://REF,
     /// oci:DIR[:TAG], oci-archive:FILE[:TAG] or docker-archive:FILE[:NAME]
@@ -386,4 +380,25 @@ pub(super) struct Mark {
     /// Undo --shared
     #[arg(long, group = "marks")]
     pub exclusive: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    /// Returns how many there are.
+    fn check_choices(command: &clap::Command) -> usize {
+        let has_choices =
+            |each: &&clap::Arg| each.get_action().takes_values() && !each.get_possible_values().is_empty();
+        let choices: Vec<_> = command.get_arguments().filter(has_choices).collect();
+        choices.iter().for_each(|each| assert!(each.is_ignore_case_set(), "{} {each}", command.get_name()));
+        choices.len() + command.get_subcommands().map(check_choices).sum::<usize>()
+    }
+
+    #[test]
+    fn every_choice_can_be_made_in_any_letter_case() {
+        let mut command = super::Cli::command();
+        command.build();
+        assert!(check_choices(&command) >= 4);
+    }
 }

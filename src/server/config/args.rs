@@ -59,7 +59,7 @@ pub(crate) struct ServeArgs {
     #[arg(long)]
     insecure: bool,
     /// Whether clients may or must use TLS [default: required with a certificate, else off]
-    #[arg(long, value_name = "MODE")]
+    #[arg(long, ignore_case = true, value_name = "MODE")]
     tls: Option<TlsMode>,
     /// The server's certificate chain, as PEM
     #[arg(long, value_name = "FILE")]
