@@ -2,6 +2,7 @@
 //!
 //! A request that has completed is not durable until a flush that began after it has completed too.
 
+mod backlog;
 mod cache;
 mod discard;
 mod file;
@@ -16,7 +17,9 @@ mod turns;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
+pub(crate) use backlog::Backlog;
 pub(crate) use cache::ReadCache;
 pub(crate) use location::Access;
 pub use location::{Location, OpenError};
@@ -104,6 +107,7 @@ pub(crate) struct Device {
     pub traits: Traits,
     pub counters: Counters,
     pub cache: ReadCache,
+    pub backlog: Backlog,
     /// Starts out set: a process that was killed leaves writes behind that are not durable.
     unflushed: AtomicBool,
     strays: Arc<strays::Strays>,
@@ -119,6 +123,8 @@ impl Device {
 
     fn on(traits: Traits, medium: Medium) -> Self {
         Self {
+            // What Ceph has acknowledged is durable.
+            backlog: if matches!(medium, Medium::Local(_)) { Backlog::learning() } else { Backlog::fixed(u64::MAX) },
             medium,
             traits,
             counters: Counters::default(),
@@ -211,8 +217,12 @@ impl Device {
     /// Makes all completed requests durable. Calls must not overlap, and none may follow a failure.
     pub(crate) async fn flush(&self) -> io::Result<()> {
         self.strays.pass(Action::Flush, 0..0).await;
-        let is_needed = self.strays.take_outcome()? | self.unflushed.swap(false, Ordering::SeqCst);
-        if is_needed { self.apply(Action::Flush, 0, 0).await } else { Ok(()) }
+        let (weight, start) = (self.backlog.begin_flush(), Instant::now());
+        if self.strays.take_outcome()? | self.unflushed.swap(false, Ordering::SeqCst) {
+            self.apply(Action::Flush, 0, 0).await?;
+            self.backlog.end_flush(weight, start.elapsed());
+        }
+        Ok(())
     }
 
     async fn run(&self, request: Request) -> io::Result<()> {
@@ -231,6 +241,9 @@ impl Device {
         };
         if !matches!(action, Action::Read | Action::Flush) {
             self.unflushed.store(true, Ordering::SeqCst);
+        }
+        if action == Action::Write {
+            self.backlog.add_write(end - start);
         }
         if action == Action::Zero && outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
             self.has_refused_zeroing.store(true, Ordering::Relaxed);

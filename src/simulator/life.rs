@@ -92,7 +92,7 @@ impl<W: Workload> Simulation<W> {
         let (clock, engine) = (Clock::default(), OnceCell::new());
         let mut machine = Machine::new(&self.disk, &clock, &self.setting, self.cuts.rng.u64(..));
         let open = async {
-            match Driver::open(self.disk.device(), self.setting.engine_settings()).await {
+            match Driver::open(self.setting.paced(self.disk.device()), self.setting.engine_settings()).await {
                 Ok(driver) => drop(engine.set(Engine::without_thread(driver))),
                 Err(error) => drop(self.setting.excuse("open", &error)?),
             }

@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use super::Verdict;
 use crate::device::simulated::Fault;
-use crate::device::{Action, Traits};
+use crate::device::{Action, Backlog, Device, Traits};
 use crate::fs::driver::Settings;
 use crate::fs::format::Geometry;
 use crate::softdep::Rules;
@@ -115,6 +115,14 @@ impl Setting {
             read_only: false,
             rules: self.rules,
         }
+    }
+
+    /// One seed in seven flushes early.
+    pub(super) fn paced(&self, mut device: Device) -> Device {
+        if self.seed % 7 == 6 {
+            device.backlog = Backlog::fixed(6);
+        }
+        device
     }
 
     pub(super) fn fault(&self, seed: u64) -> Option<Fault> {

@@ -4,6 +4,7 @@
 use futures_util::future::join5;
 
 use super::Driver;
+use crate::device::Device;
 use crate::fs::error::Result;
 use crate::fs::roles::{Crowd, Role};
 use crate::fs::state::State;
@@ -23,6 +24,11 @@ fn wants_writing(State { store, roles, .. }: &State) -> bool {
     !roles.is_taken(Role::Writing) && !roles.is_backing_off() && (schedule.has_due() || is_unattended || is_crowded)
 }
 
+/// Only while changes are waiting, for which a flush would soon come anyway.
+fn wants_early_flush(State { store, roles, .. }: &State, device: &Device) -> bool {
+    device.backlog.wants_a_flush() && !roles.is_taken(Role::Writing) && store.graph().schedule.has_delayed()
+}
+
 fn wants_refill(state: &State) -> bool {
     !state.roles.is_taken(Role::Refilling) && state.space.is_running_low()
 }
@@ -36,9 +42,9 @@ fn wants_sweep(state: &State) -> bool {
     !state.roles.is_backing_off() && state.sweep.wants_a_round(&state.store, state.space.watch())
 }
 
-pub(super) fn has_chores(state: &State) -> bool {
-    let any =
-        || wants_ticks(state) || wants_writing(state) || wants_refill(state) || wants_work(state) || wants_sweep(state);
+pub(super) fn has_chores(state: &State, device: &Device) -> bool {
+    let wanted = [wants_ticks, wants_writing, wants_refill, wants_work, wants_sweep];
+    let any = || wanted.iter().any(|wants| wants(state)) || wants_early_flush(state, device);
     state.roles.is_stopping() || state.store.failure().is_none() && any()
 }
 
@@ -72,7 +78,7 @@ impl Driver {
             });
             self.write_round().await
         };
-        let writing = self.repeat(wants_writing, write);
+        let writing = self.repeat(|state| wants_writing(state) || wants_early_flush(state, &self.device), write);
         let refills = self.repeat(wants_refill, async || self.refill(None).await.map(drop));
         let work = self.repeat(wants_work, async || self.run_work(&|state| state.roles.is_work_awaited()).await);
         let sweep = self.repeat(wants_sweep, async || self.sweep().await);
@@ -80,7 +86,7 @@ impl Driver {
     }
 
     /// A chore is counted under the lock that finds the engine running, so a stop can wait for all of them.
-    async fn repeat(&self, wanted: fn(&State) -> bool, chore: impl AsyncFn() -> Result<()>) {
+    async fn repeat(&self, wanted: impl Fn(&State) -> bool + Copy, chore: impl AsyncFn() -> Result<()>) {
         let begin = |state: &mut State| (!state.roles.is_stopping()).then(|| state.roles.join(Crowd::Chores)).is_some();
         while self.next_chore(wanted).await && self.mutate(begin) {
             let outcome = chore().await;
@@ -105,7 +111,7 @@ impl Driver {
     }
 
     /// Waits until `wanted`. False if the engine is stopping.
-    async fn next_chore(&self, wanted: fn(&State) -> bool) -> bool {
+    async fn next_chore(&self, wanted: impl Fn(&State) -> bool) -> bool {
         yield_now().await;
         let is_due = || {
             let state = self.peek();

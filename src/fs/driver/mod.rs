@@ -62,7 +62,7 @@ impl Driver {
         let mut state = self.state.write();
         let result = step(&mut state);
         state.tidy_up();
-        let has_chores = background::has_chores(&state);
+        let has_chores = background::has_chores(&state, &self.device);
         drop(state);
         if has_chores {
             self.chores.notify();

@@ -1,4 +1,5 @@
-//! One round of write-back: commit trees, write pages, and flush if anything waits for a barrier.
+//! One round of write-back: commit trees, write pages, and flush if anything waits for a barrier, or much has
+//! been written.
 //!
 //! A round writes only what is urgent or due. The dependencies alone decide what each write contains.
 
@@ -121,8 +122,11 @@ impl<'a> Round<'a> {
         let driver = self.driver;
         self.barrier = driver
             .mutate(|State { store, .. }| store.check_health().map(|()| store.graph_mut().take_barrier(is_due)))?;
-        let Some(barrier) = self.barrier else { return Ok(()) };
-        let result = driver.device.flush().await;
+        // An early flush meets no barrier: that would have pages written more often.
+        if self.barrier.is_none() && !driver.device.backlog.wants_a_flush() {
+            return Ok(());
+        }
+        let (barrier, result) = (self.barrier.unwrap_or(Dep::MET), driver.device.flush().await);
         self.barrier = None;
         driver.mutate(|State { store, .. }| match result {
             Ok(()) => {
