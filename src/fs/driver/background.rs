@@ -1,7 +1,10 @@
 //! The tasks that run beside the clients. Each sleeps until it has something to do, so an idle pool costs
 //! no CPU. None is needed for progress: an operation that stalls does the job itself.
 
-use futures_util::future::join5;
+use std::future::pending;
+use std::pin::pin;
+
+use futures_util::future::{join, join4, select};
 
 use super::Driver;
 use crate::device::Device;
@@ -82,7 +85,8 @@ impl Driver {
         let refills = self.repeat(wants_refill, async || self.refill(None).await.map(drop));
         let work = self.repeat(wants_work, async || self.run_work(&|state| state.roles.is_work_awaited()).await);
         let sweep = self.repeat(wants_sweep, async || self.sweep().await);
-        join5(ticks, writing, refills, work, sweep).await;
+        // A stop waits for the chores, and not for the end of a tick.
+        select(pin!(join(ticks, pending::<()>())), pin!(join4(writing, refills, work, sweep))).await;
     }
 
     /// A chore is counted under the lock that finds the engine running, so a stop can wait for all of them.

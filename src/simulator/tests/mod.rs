@@ -1,4 +1,5 @@
 mod arrival;
+mod background;
 mod corners;
 mod dropping;
 mod faults;

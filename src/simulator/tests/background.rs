@@ -1,0 +1,40 @@
+//! The tasks that run beside the clients.
+
+use std::pin::pin;
+
+use futures_util::FutureExt;
+
+use super::rig::{BLOCK, KIB, MIB, Rig, filled};
+use crate::device::{Action, Backlog};
+use crate::fs::Engine;
+use crate::fs::driver::Driver;
+use crate::{Pool, block_on};
+
+#[test]
+fn a_flush_comes_early_once_much_has_been_written_and_a_stop_waits_for_no_tick() {
+    let mut rig = Rig::new(64 * MIB);
+    drop(rig.create("v", 8 * MIB));
+    block_on(rig.pool.close()).unwrap();
+    let mut device = rig.disk.device();
+    device.backlog = Backlog::fixed(10);
+    rig.engine = Engine::without_thread(block_on(Driver::open(device, rig.settings)).unwrap());
+    rig.pool = Pool::on(rig.engine.clone());
+    let (volume, driver) = (rig.attach("v"), rig.engine.driver());
+    block_on(volume.write(0, filled(1, 4 * KIB))).unwrap();
+    block_on(volume.flush()).unwrap();
+
+    let mut background = pin!(driver.run_in_background(std::future::pending));
+    let mut has_ended = || (0..10).any(|_| background.as_mut().now_or_never().is_some());
+    let mut flushes_after = |writes: u64| {
+        let requests = rig.requests(|| {
+            for _ in 0..writes {
+                block_on(volume.write(BLOCK, filled(2, 4 * KIB))).unwrap();
+            }
+            assert!(!has_ended());
+        });
+        requests.iter().filter(|&&action| action == Action::Flush).count()
+    };
+    assert_eq!([5, 5, 5, 5].map(&mut flushes_after), [0, 1, 0, 1]);
+    driver.stop();
+    assert!(has_ended());
+}
