@@ -5,6 +5,7 @@
 
 mod buffer;
 mod completion;
+mod contention;
 mod event;
 mod file_op;
 mod heir;

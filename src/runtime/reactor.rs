@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use super::contention::Contention;
 use super::file_op::FileOp;
 use super::heir::{Heir, Issued};
 use super::on_drop::OnDrop;
@@ -59,7 +60,7 @@ struct Reactor {
     serial: u64,
     spin_limit: Duration,
     spin_pays: bool,
-    no_spin_before: Instant,
+    contention: Contention,
     depth: usize,
 }
 
@@ -83,7 +84,7 @@ impl Reactor {
             serial: 0,
             spin_limit: Duration::ZERO,
             spin_pays: false,
-            no_spin_before: Instant::now(),
+            contention: Contention::default(),
             depth: 0,
         }
     }
@@ -101,17 +102,14 @@ impl Reactor {
                 std::thread::yield_now();
             }
         }
-        // Others want the core for long. A sleeper gets it back sooner than a thread that has yielded.
-        let spent = start.elapsed();
-        if spent > 4 * self.spin_limit {
-            self.no_spin_before = start + (spent * 20).min(Duration::from_secs(1));
-        }
+        let now = Instant::now();
+        self.contention.note_poll(now, now - start, self.spin_limit);
     }
 
     /// Moves I/O along, and returns once a task has been woken.
     fn run_until_woken(&mut self) {
         let idle_since = (!self.spin_limit.is_zero() && self.ring.is_some() && !self.is_woken()).then(Instant::now);
-        if let Some(start) = idle_since.filter(|&now| self.spin_pays && now >= self.no_spin_before) {
+        if let Some(start) = idle_since.filter(|&now| self.spin_pays && self.contention.allows_polling(now)) {
             self.spin(start);
         } else if self.is_woken() {
             self.collect();
