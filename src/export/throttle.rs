@@ -57,6 +57,7 @@ pub(super) struct Throttle {
 pub(crate) struct Booking {
     pub time: Instant,
     bytes: u32,
+    earliest: Option<Instant>,
     revision: u64,
 }
 
@@ -71,13 +72,14 @@ impl Throttle {
     pub(super) fn book(&self, bytes: u32, earliest: Option<Instant>, now: Instant) -> Option<Booking> {
         let revision = self.revision.load(Acquire);
         let time = self.requests.book(1, now).max(self.bytes.book(bytes.into(), now)).max(earliest)?;
-        Some(Booking { time, bytes, revision })
+        Some(Booking { time, bytes, earliest, revision })
     }
 
     /// The booking if it still has to wait, made anew if the limits have changed.
     pub(super) fn review(&self, booking: Booking, now: Instant) -> Option<Booking> {
         let is_stale = booking.revision != self.revision.load(Acquire);
-        if is_stale { self.book(booking.bytes, None, now) } else { Some(booking).filter(|_| booking.time > now) }
+        let booking = if is_stale { self.book(booking.bytes, booking.earliest, now)? } else { booking };
+        (booking.time > now).then_some(booking)
     }
 }
 
@@ -96,5 +98,14 @@ mod tests {
         assert_eq!(wait_of_the_last(100, 512), Some(Duration::from_secs(1)));
         throttle.set(Some(1000), Some(2 << 20));
         assert_eq!(wait_of_the_last(5, 1 << 20), Some(Duration::from_millis(1900)));
+    }
+
+    #[test]
+    fn new_limits_let_no_request_begin_before_its_earliest_time() {
+        let (throttle, now, later) = (Throttle::default(), *EPOCH, *EPOCH + Duration::from_secs(1));
+        let booking = throttle.book(512, Some(later), now).unwrap();
+        throttle.set(Some(100), None);
+        assert_eq!(throttle.review(booking, now).map(|booking| booking.time), Some(later));
+        assert!(throttle.review(booking, later).is_none());
     }
 }
