@@ -13,6 +13,7 @@ use super::call::refuse_pool;
 use super::failure::{About, Outcome};
 use crate::commands::{CHUNK, Piece};
 use crate::device::Location;
+use crate::runtime::is_zero;
 
 /// Zeroes are left out in stretches of this size: the pool gains nothing from smaller ones.
 pub(super) const GRAIN: usize = 64 << 10;
@@ -83,8 +84,6 @@ impl Source {
 
 /// Splits `data` into the longest stretches of whole grains that are all zero, or not.
 pub(super) fn pieces(mut data: &[u8], grain: usize) -> impl Iterator<Item = Piece<'_>> {
-    static ZEROES: [u8; GRAIN] = [0; GRAIN];
-    let is_zero = |part: &[u8]| part == &ZEROES[..part.len()];
     std::iter::from_fn(move || {
         let zero = is_zero(data.chunks(grain).next()?);
         let length = data.chunks(grain).take_while(|part| is_zero(part) == zero).map(<[u8]>::len).sum();

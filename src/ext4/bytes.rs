@@ -40,11 +40,6 @@ pub(super) fn crc16(seed: u16, bytes: &[u8]) -> u16 {
     })
 }
 
-pub(super) fn is_zero(bytes: &[u8]) -> bool {
-    static ZEROES: [u8; 4096] = [0; 4096];
-    bytes.chunks(ZEROES.len()).all(|chunk| *chunk == ZEROES[..chunk.len()])
-}
-
 pub(super) fn set_bits(bitmap: &mut [u8], bits: Range<usize>, value: bool) {
     let mut bit = bits.start;
     while bit < bits.end {

@@ -3,12 +3,12 @@
 use std::io::Write;
 use std::ops::Range;
 
-use super::bytes::is_zero;
 use super::error::PathProblem;
 use super::filesystem::Filesystem;
 use super::inode::{BODY, Inode};
 use super::map::Map;
 use super::{Error, MAX_PATH, MAX_RUN};
+use crate::runtime::is_zero;
 
 /// How much of a file is taken from its source at a time. A multiple of every block size.
 const WINDOW: usize = 256 << 10;

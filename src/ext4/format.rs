@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::attributes::{Attributes, Time};
-use super::bytes::is_zero;
 use super::filesystem::Filesystem;
 use super::inode::ROOT;
 use super::spread::spread;
 use super::{Disk, Error, MAX_RUN};
+use crate::runtime::is_zero;
 
 pub(super) const BLOCK: usize = 4096;
 /// The least that holds a journal.

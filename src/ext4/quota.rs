@@ -8,11 +8,12 @@ use std::ops::Range;
 
 use super::Error;
 use super::attributes::Kind;
-use super::bytes::{Fields, is_zero};
+use super::bytes::Fields;
 use super::filesystem::Filesystem;
 use super::inode::{INLINE, Inode, ROOT, XATTR_VALUE};
 use super::map::Map;
 use super::superblock::{Feature, at};
+use crate::runtime::is_zero;
 
 /// Of users, groups and projects.
 const MAGICS: [u32; 3] = [0xd9c0_1f11, 0xd9c0_1927, 0xd9c0_3f14];

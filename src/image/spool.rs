@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use super::problem::about;
+use crate::runtime::is_zero;
 
 const GRAIN: usize = 64 << 10;
 
@@ -26,10 +27,9 @@ pub(crate) fn scratch_file() -> io::Result<File> {
 
 /// All of `source` in a scratch file, with holes for its zeroes.
 pub(crate) fn spool(mut source: impl Read) -> io::Result<File> {
-    static ZEROES: [u8; GRAIN] = [0; GRAIN];
     let (file, mut grain, mut length) = (scratch_file()?, Vec::with_capacity(GRAIN), 0);
     while source.by_ref().take(GRAIN as u64).read_to_end(&mut grain)? > 0 {
-        if grain != ZEROES {
+        if !is_zero(&grain) {
             file.write_all_at(&grain, length).map_err(explain)?;
         }
         length += grain.len() as u64;

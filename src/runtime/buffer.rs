@@ -48,6 +48,11 @@ thread_local! {
     static SPARES: RefCell<Spares> = RefCell::default();
 }
 
+pub(crate) fn is_zero(bytes: &[u8]) -> bool {
+    static ZEROES: [u8; 4096] = [0; 4096];
+    bytes.chunks(ZEROES.len()).all(|chunk| *chunk == ZEROES[..chunk.len()])
+}
+
 fn class_of(size: usize) -> usize {
     size.div_ceil(ALIGNMENT).next_power_of_two().trailing_zeros() as usize
 }

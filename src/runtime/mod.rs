@@ -22,6 +22,7 @@ mod tasks;
 mod vigil;
 
 pub use buffer::Buffer;
+pub(crate) use buffer::is_zero;
 pub(crate) use completion::{Completer, Completion, completion};
 pub(crate) use event::{Event, yield_now};
 pub(crate) use file_op::{FileAction, FileOp};

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::chunk::Extent;
+use crate::runtime::is_zero;
 
 const PAGE: usize = 4096;
 pub(super) const BLOCK: u64 = 64 << 10;
@@ -13,11 +14,6 @@ pub(super) enum Before<'a> {
     Zeroes,
     Bytes(&'a [u8]),
     Unknown,
-}
-
-fn is_zero(bytes: &[u8]) -> bool {
-    static ZEROES: [u8; PAGE] = [0; PAGE];
-    bytes.chunks(PAGE).all(|page| page == &ZEROES[..page.len()])
 }
 
 /// The extents of one record, with the pieces of their data.

@@ -10,9 +10,9 @@ use super::{Body, Member, RECORD, padding};
 use crate::ext4::Error;
 use crate::ext4::acl::{Accounts, Tag};
 use crate::ext4::attributes::{Attributes, Kind, PERMISSIONS, Time};
-use crate::ext4::bytes::is_zero;
 use crate::ext4::error::one_line;
 use crate::ext4::warnings::{Warning, Warnings};
+use crate::runtime::is_zero;
 
 /// The most bytes of a long name or a Solaris ACL, and of global records.
 const MAX_TEXT: u64 = 1 << 20;

@@ -4,12 +4,13 @@ use std::io;
 
 use super::archives::{gzip, zstd};
 use super::*;
-use crate::ext4::bytes::{Fields, is_zero};
+use crate::ext4::bytes::Fields;
 use crate::ext4::directory::Directory;
 use crate::ext4::filesystem::Filesystem;
 use crate::ext4::identity::renew_uuid;
 use crate::ext4::superblock::{self, Feature, Superblock, at};
 use crate::ext4::{UuidChoice, identify_clone, remove};
+use crate::runtime::is_zero;
 
 /// The kinds of metadata in [`sample`], with little data.
 pub(super) fn small_sample() -> Vec<Item> {

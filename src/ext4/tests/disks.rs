@@ -8,8 +8,8 @@ use std::process::Command;
 
 use tempfile::NamedTempFile;
 
-use crate::ext4::bytes::is_zero;
 use crate::ext4::{Disk, MAX_RUN};
+use crate::runtime::is_zero;
 
 const PAGE: usize = 64 << 10;
 

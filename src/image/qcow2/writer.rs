@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use super::header::{MAGIC, at};
 use super::tables::UNSHARED;
+use crate::runtime::is_zero;
 
 const CLUSTER: usize = 64 << 10;
 const ENTRIES: usize = CLUSTER / 8;
@@ -58,7 +59,7 @@ impl<'a> Writer<'a> {
     fn cluster(&mut self, bytes: &[u8]) -> io::Result<()> {
         let (table, entry) = ((self.done / ENTRIES as u64) as usize, (self.done % ENTRIES as u64) as usize);
         self.done += 1;
-        if bytes == &ZEROES[..bytes.len()] {
+        if is_zero(bytes) {
             return Ok(());
         }
         if table >= self.l1.len() {
