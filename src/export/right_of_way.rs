@@ -20,7 +20,8 @@ const ANSWERS_WHILE_DRAINING: u64 = 4;
 const LONGEST_TURN: u64 = 100 * MILLISECOND;
 /// Between two turns, each flood that has waited gets this long.
 const BETWEEN_TURNS: u64 = 20 * MILLISECOND;
-const AFTER_A_USELESS_TURN: u64 = 2000 * MILLISECOND;
+/// After two in a row: one alone may have met a stall of the device.
+const AFTER_USELESS_TURNS: u64 = 2000 * MILLISECOND;
 /// A volume asks for a turn once it has sent so many requests, each sooner than the last took.
 const EAGER_REQUESTS: u32 = 8;
 
@@ -43,6 +44,7 @@ struct Phase {
     /// The quiet volumes' answers for each nanosecond, in the phase before.
     last_pace: f64,
     next_turn: u64,
+    last_turn_was_useless: bool,
 }
 
 /// One for each volume.
@@ -91,9 +93,10 @@ impl Road {
             self.turn_ends.store(longer.min(phase.start + LONGEST_TURN), Relaxed);
         }
         let pace = phase.answers as f64 / now.saturating_sub(phase.start).max(1) as f64;
+        let is_useless = if phase.is_turn { pace < 1.5 * phase.last_pace } else { phase.last_turn_was_useless };
         let next_turn = match phase.is_turn {
             true if now < self.turn_ends.load(Relaxed) => return,
-            true if pace < 1.5 * phase.last_pace => now + AFTER_A_USELESS_TURN,
+            true if is_useless && phase.last_turn_was_useless => now + AFTER_USELESS_TURNS,
             true => now + BETWEEN_TURNS * self.floods_waiting.load(Relaxed).max(1),
             false if now < phase.next_turn || streak < EAGER_REQUESTS => return,
             false => {
@@ -103,7 +106,9 @@ impl Road {
                 0
             }
         };
-        *phase = Phase { is_turn: !phase.is_turn, start: now, answers: 0, last_pace: pace, next_turn };
+        let is_turn = !phase.is_turn;
+        *phase =
+            Phase { is_turn, start: now, answers: 0, last_pace: pace, next_turn, last_turn_was_useless: is_useless };
     }
 }
 
@@ -113,16 +118,21 @@ mod tests {
 
     const MICROSECOND: u64 = 1000;
 
-    /// Ten seconds of a client that rests between its requests, and whose latency is 100 µs, or `crowded` while a flood
-    /// runs. Returns the shares of the time that the floods ran, and of its speed that the client kept.
     fn shares(floods: usize, crowded: u64, rest: u64) -> (f64, f64) {
+        shares_with_stall(floods, crowded, rest, 0..0)
+    }
+
+    /// Ten seconds of a client that rests between its requests, and whose latency is 100 µs, or `crowded` while a flood
+    /// runs or the time is in `stall`. Returns the shares of the time that the floods ran, and of its speed that the
+    /// client kept.
+    fn shares_with_stall(floods: usize, crowded: u64, rest: u64, stall: std::ops::Range<u64>) -> (f64, f64) {
         let (road, quiet, start, length) = (Road::default(), Conduct::default(), MILLISECOND, 10_000 * MILLISECOND);
         let floods: Vec<_> = (0..floods).map(|_| Conduct::default()).collect();
         let (mut now, mut flooded, mut answers) = (start, 0, 0);
         while now < start + length {
             let running = floods.iter().filter(|flood| road.wait_for(flood, 32, instant_at(now)).is_none()).count();
             assert_eq!(road.wait_for(&quiet, 0, instant_at(now)), None);
-            let latency = MICROSECOND * if running > 0 { crowded } else { 100 };
+            let latency = MICROSECOND * if running > 0 || stall.contains(&now) { crowded } else { 100 };
             road.note_answer(&quiet, instant_at(now), Duration::from_nanos(latency));
             let step = latency + rest * MICROSECOND;
             (now, answers, flooded) = (now + step, answers + 1, flooded + if running > 0 { step } else { 0 });
@@ -134,6 +144,12 @@ mod tests {
     fn a_quiet_volume_and_a_flood_share_the_time() {
         let (flood, quiet) = shares(1, 1000, 10);
         assert!((0.3..0.4).contains(&flood) && quiet > 0.6, "{flood} {quiet}");
+    }
+
+    #[test]
+    fn one_turn_that_meets_a_stall_does_not_end_the_turns() {
+        let (_, quiet) = shares_with_stall(1, 1000, 10, 0..60 * MILLISECOND);
+        assert!(quiet > shares(1, 1000, 10).1 - 0.02, "{quiet}");
     }
 
     #[test]
