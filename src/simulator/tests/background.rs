@@ -1,5 +1,6 @@
 //! The tasks that run beside the clients.
 
+use std::ops::Range;
 use std::pin::pin;
 
 use futures_util::FutureExt;
@@ -25,16 +26,17 @@ fn a_flush_comes_early_once_much_has_been_written_and_a_stop_waits_for_no_tick()
 
     let mut background = pin!(driver.run_in_background(std::future::pending));
     let mut has_ended = || (0..10).any(|_| background.as_mut().now_or_never().is_some());
-    let mut flushes_after = |writes: u64| {
+    assert!(!has_ended());
+    block_on(driver.device().flush()).unwrap();
+    // A whole block weighs three.
+    let mut flushes_after = |blocks: Range<u64>| {
         let requests = rig.requests(|| {
-            for _ in 0..writes {
-                block_on(volume.write(BLOCK, filled(2, 4 * KIB))).unwrap();
-            }
+            blocks.for_each(|block| block_on(volume.write(block * BLOCK, filled(2, BLOCK))).unwrap());
             assert!(!has_ended());
         });
         requests.iter().filter(|&&action| action == Action::Flush).count()
     };
-    assert_eq!([5, 5, 5, 5].map(&mut flushes_after), [0, 1, 0, 1]);
+    assert_eq!([1..4, 4..7, 7..10, 10..13].map(&mut flushes_after), [0, 1, 0, 1]);
     driver.stop();
     assert!(has_ended());
 }

@@ -118,6 +118,21 @@ pub(super) fn trim_beneath_a_patch(setting: Setting) -> Verdict<u64> {
     tell(roomy(setting), before, vec![on_a([block(PUNCH, 5)]), on_a([block(Flush, 0)])], None)
 }
 
+/// A block is read while it is shared, overwritten once it is not, and read when it is shared again.
+pub(super) fn overwrite_between_two_snapshots(setting: Setting) -> Verdict<u64> {
+    let settings = Settings { rules: setting.rules, read_cache_bytes: 1 << 20, ..Settings::new(MIB) };
+    let rig = Rig::with(Geometry::tiny(3), settings);
+    let volume = rig.create("a", MIB);
+    for byte in [1, 2] {
+        rig.write("a", 0, byte, BLOCK);
+        must("snapshot", block_on(rig.pool.snapshot("a@s")))?;
+        ensure!(*must("read", block_on(volume.read_cached(0, 4096)))? == *filled(byte, 4096), "the read is stale");
+        must("remove", block_on(rig.pool.remove("a@s", false)))?;
+        rig.used();
+    }
+    Ok(0)
+}
+
 /// An indirect block is freed while a write of it hangs, and patches take whatever is free.
 pub(super) fn reuse_under_a_slow_page_write(setting: Setting) -> Verdict<u64> {
     let rig = Rig::with(Geometry::tiny(3), Settings { rules: setting.rules, ..Settings::new(MIB) });

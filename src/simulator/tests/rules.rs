@@ -17,6 +17,7 @@ fn is_missed_without(rule: Rule, first_seed: u64) {
         Rule::UnpatchAfterData => corners::overwrite_beneath_a_patch,
         Rule::UnpatchAfterBlock => corners::trim_beneath_a_patch,
         Rule::FreeAfterPageWrite => corners::reuse_under_a_slow_page_write,
+        Rule::ForgetAfterChange => corners::overwrite_between_two_snapshots,
         Rule::SwitchAfterArrival => arrival::run,
         _ => run,
     };

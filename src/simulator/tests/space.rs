@@ -3,7 +3,7 @@
 use std::pin::pin;
 
 use futures_util::FutureExt;
-use futures_util::future::{Either, FusedFuture, join_all, select};
+use futures_util::future::{FusedFuture, join, join_all};
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled, kind, scaled};
 use crate::device::Action;
@@ -176,7 +176,7 @@ fn a_stop_waits_for_the_chore_that_is_under_way() {
     rig.disk.state().immediate = true;
     let mut close = pin!(rig.pool.close());
     assert!((0..100).all(|_| close.as_mut().now_or_never().is_none()), "the sweep's read has not ended");
-    assert!(matches!(rig.step_by_step(select(close, background), |_| 0), Either::Left((Ok(()), _))));
+    rig.step_by_step(join(close, background), |_| 0).0.unwrap();
     assert!(rig.check().damage.is_empty());
 }
 
