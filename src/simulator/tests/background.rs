@@ -6,7 +6,8 @@ use std::pin::pin;
 use futures_util::FutureExt;
 
 use super::rig::{BLOCK, KIB, MIB, Rig, filled};
-use crate::device::{Action, Backlog};
+use crate::device::Action::{Flush, Write};
+use crate::device::Backlog;
 use crate::fs::Engine;
 use crate::fs::driver::Driver;
 use crate::{Pool, block_on};
@@ -29,14 +30,15 @@ fn a_flush_comes_early_once_much_has_been_written_and_a_stop_waits_for_no_tick()
     assert!(!has_ended());
     block_on(driver.device().flush()).unwrap();
     // A whole block weighs three.
-    let mut flushes_after = |blocks: Range<u64>| {
-        let requests = rig.requests(|| {
+    let mut requests_for = |blocks: Range<u64>| {
+        rig.requests(|| {
             blocks.for_each(|block| block_on(volume.write(block * BLOCK, filled(2, BLOCK))).unwrap());
             assert!(!has_ended());
-        });
-        requests.iter().filter(|&&action| action == Action::Flush).count()
+        })
     };
-    assert_eq!([1..4, 4..7, 7..10, 10..13].map(&mut flushes_after), [0, 1, 0, 1]);
+    assert_eq!(requests_for(1..4), [Write; 3]);
+    assert_eq!(requests_for(4..7), [Write, Write, Write, Flush]);
+    assert_eq!(requests_for(7..8), [Write]);
     driver.stop();
     assert!(has_ended());
 }
