@@ -19,6 +19,8 @@ const IGNORED: u64 = u64::MAX;
 /// Neighbouring transfers of one turn go as one, up to these sizes. The host then pays for one request, not for each.
 const LONGEST_TO_MERGE: usize = 32 << 10;
 const LONGEST_MERGED: u64 = 256 << 10;
+/// A lone entry waits for the turn, which submits and collects with one call.
+const FEWEST_TO_SEND_AHEAD: usize = 2;
 
 struct Slot {
     op: Option<FileOp>,
@@ -36,6 +38,8 @@ pub(super) struct Ring {
     ring: IoUring,
     slots: Slab<Slot>,
     serial: u32,
+    /// Entries of file operations, queued or with the kernel.
+    file_entries: usize,
     /// File operations in flight that nobody waits for.
     abandoned_ops: usize,
     /// The slots of neighbouring transfers that have no entry yet.
@@ -72,7 +76,7 @@ impl Ring {
         if !ring.params().is_feature_ext_arg() {
             return Err(io::Error::other("the kernel is older than 5.11"));
         }
-        Ok(Self { ring, slots: Slab::new(), serial: 0, abandoned_ops: 0, run: Vec::new() })
+        Ok(Self { ring, slots: Slab::new(), serial: 0, file_entries: 0, abandoned_ops: 0, run: Vec::new() })
     }
 
     pub(super) fn start_file_op(&mut self, op: FileOp) -> usize {
@@ -88,7 +92,18 @@ impl Ring {
         if !may_merge {
             self.push_run();
         }
+        self.send_ahead();
         key
+    }
+
+    /// Submits without waiting for the turn, once as much is queued as the device has. If a client's requests went
+    /// in one batch they would come back in one, and the client, this thread and the device would take turns to idle.
+    fn send_ahead(&mut self) {
+        let queued = self.ring.submission().len();
+        if queued >= self.file_entries.saturating_sub(queued).max(FEWEST_TO_SEND_AHEAD) {
+            // What the kernel does not take stays queued for the turn.
+            let _ = self.ring.submit();
+        }
     }
 
     /// Makes one entry of the run.
@@ -118,6 +133,7 @@ impl Ring {
         (slot._vectors, slot.followers) = (vectors, self.run[1..].to_vec());
         let entry = entry.user_data(slot.user_data);
         self.run.clear();
+        self.file_entries += 1;
         self.push(&entry);
     }
 
@@ -201,6 +217,7 @@ impl Ring {
         };
         for completion in self.ring.completion().filter(|completion| completion.user_data() != IGNORED) {
             let (leader, mut left) = (completion.user_data() as u32 as usize, completion.result());
+            self.file_entries -= usize::from(self.slots[leader].op.is_some());
             let followers = std::mem::take(&mut self.slots[leader].followers);
             for key in [leader].into_iter().chain(followers.iter().copied()) {
                 let slot = &mut self.slots[key];
@@ -227,6 +244,42 @@ impl Drop for Ring {
     fn drop(&mut self) {
         while self.slots.iter().any(|(_, slot)| slot.op.is_some() && slot.result.is_none()) {
             self.turn(None);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::runtime::Buffer;
+
+    #[test]
+    fn an_idle_device_gets_work_at_once_and_a_busy_one_in_growing_batches() {
+        // As in Docker, which blocks io_uring. Helper threads then take each operation at once.
+        let Ok(mut ring) = Ring::new() else { return assert!(io_uring_problem().is_some()) };
+        let file = Arc::new(tempfile::tempfile().unwrap());
+        let length = LONGEST_TO_MERGE + 1;
+        for _ in 0..2 {
+            let (mut keys, mut sent_at) = (Vec::new(), Vec::new());
+            for count in 1..=20 {
+                let memory = Buffer::from(&vec![count; length][..]).into();
+                keys.push(ring.start_file_op(FileOp {
+                    file: file.clone(),
+                    action: FileAction::Write,
+                    offset: 0,
+                    memory,
+                }));
+                sent_at.extend(ring.ring.submission().is_empty().then_some(count));
+            }
+            assert_eq!(sent_at, [2, 4, 8, 16]);
+            for key in keys {
+                while ring.slots[key].result.is_none() {
+                    ring.turn(None);
+                }
+                assert!(matches!(ring.poll(key, Waker::noop()), Poll::Ready((_, done)) if done == length as i32));
+            }
         }
     }
 }
