@@ -64,6 +64,13 @@ pub struct Client {
     cookie: u64,
 }
 
+/// A child that another thread is just starting has a copy of the socket, so a close alone may not hang up.
+impl Drop for Client {
+    fn drop(&mut self) {
+        let _ = self.stream.shutdown(std::net::Shutdown::Both);
+    }
+}
+
 fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte))
 }

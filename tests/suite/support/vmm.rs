@@ -53,6 +53,13 @@ fn connect(path: &str) -> UnixStream {
     socket.inspect(|socket| socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap()).unwrap()
 }
 
+/// Hangs up at once, as [`super::nbd::Client`] does.
+impl Drop for Vm {
+    fn drop(&mut self) {
+        let _ = self.socket.shutdown(std::net::Shutdown::Both);
+    }
+}
+
 impl Vm {
     #[track_caller]
     pub fn start(path: &str, kind: Kind, count: usize) -> Self {
