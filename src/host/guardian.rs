@@ -1,7 +1,7 @@
 //! A child process that undoes a step if its parent is killed, however that happens.
 #![allow(unsafe_code)]
 
-use std::io;
+use std::io::{self, Read, Write};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 
@@ -37,12 +37,17 @@ impl Guardian {
         let mut kept = [kept, &[far.as_raw_fd()]].concat();
         // SAFETY: the C library keeps its allocator usable across a fork, and the caller vouches for other locks.
         if let ForkResult::Parent { child } = unsafe { fork() }? {
-            return Ok(Self { link, child: Some(child) });
+            drop(far);
+            let guardian = Self { link, child: Some(child) };
+            // Until the child has left the group, one signal would kill both.
+            (&guardian.link).read_exact(&mut [0]).map_err(|_| io::Error::other("its guardian process was killed"))?;
+            return Ok(guardian);
         }
         let _ = (SigSet::all().thread_block(), setsid(), nix::sys::prctl::set_name(c"guardian"));
         // SAFETY: the owners of the descriptors are never dropped, since this process ends without returning.
         unsafe {
             close_all_but(&mut kept);
+            let _ = (&far).write(&[0]);
             libc::_exit(i32::from(!work(&far)))
         }
     }
@@ -60,5 +65,19 @@ impl Guardian {
 impl Drop for Guardian {
     fn drop(&mut self) {
         self.finish();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_has_left_the_group_before_the_step_that_it_guards_can_begin() {
+        for _ in 0..20 {
+            let mut guardian = Guardian::spawn(&[], |mut link| link.read(&mut [0]).is_ok_and(|n| n == 0)).unwrap();
+            assert_eq!(nix::unistd::getpgid(guardian.child).ok(), guardian.child);
+            assert_eq!(guardian.finish(), Some(true));
+        }
     }
 }

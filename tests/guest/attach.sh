@@ -92,7 +92,8 @@ step "a kill at any point leaves nothing frozen, and no device"
 start=${EPOCHREALTIME/./}
 softpool snapshot $pool v@timed
 took=$((${EPOCHREALTIME/./} - start))
-kill_after() { timeout -s KILL "$(printf '%d.%06d' $(($1 / 1000000)) $(($1 % 1000000)))" "${@:2}" > /dev/null || true; }
+# timeout kills its whole group, and so itself. The pipe waits for the command, whose last system call may still mount.
+kill_after() { timeout -s KILL "$(printf '%d.%06d' $(($1 / 1000000)) $(($1 % 1000000)))" "${@:2}" | cat > /dev/null || true; }
 for point in $(seq 12); do
   echo "$point" > '/mnt/c d/busy'
   kill_after $((took * point / 10)) softpool snapshot $pool "v@killed-$point"
